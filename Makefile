@@ -33,7 +33,7 @@ test-uncompiled: $(VENV)/with-dev
 
 bench: $(VENV)/with-bench
 	@set -e; for name in $(BENCHMARKS); do \
-		printf '\n## %s\n\n' $$name; $(BIN)/python loadtest/benchmarks/$$name.py; done
+		printf '\n## %s\n\n' $$name; PYTHONPATH=loadtest/benchmarks $(BIN)/python -m $$name; done
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -38,6 +38,8 @@ cdef class Core(Blocks):
     cdef Entry _find(self, key, double now)
     @cython.locals(entry=Entry, stored=Entry, now=double)
     cdef _insert(self, key, value, double size, double cost, double ttl, bint dirty)
+    @cython.locals(entries=dict, entry=Entry)
+    cpdef _measured(self, key, bint timed, double share)
     @cython.locals(entries=dict, current=Entry)
     cdef Entry _place(self, Entry entry, double now)
     cdef _link(self, Entry entry)

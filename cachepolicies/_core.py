@@ -182,6 +182,17 @@ class Core(Blocks):
         finally:
             self._notify()
 
+    def _measured(self, key: Any, timed: bool, share: float) -> None:
+        """Follows the storing of a value whose cost the user did not state, and so is only evidence.
+
+        `timed`: the cost is that of a load of this key. Otherwise it is a stand-in, which proves nothing,
+        and the value is taken to cost `share` of what its key does.
+        """
+        entries = self._entries
+        entry = entries.get(key)
+        if entry is not None:
+            self._policy._measured(entry, timed, share, self._now())
+
     def _place(self, entry: Entry, now: float) -> Entry:
         """Make room, then add `entry` or pour it into the one already there. Returns the one cached."""
         entries = self._entries

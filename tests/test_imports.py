@@ -33,7 +33,7 @@ def within(module, packages):
 @pytest.mark.parametrize(
     ("folder", "allowed"),
     [
-        ("cachepolicies/policies", {"cachepolicies.policies"}),
+        ("cachepolicies/policies", {"cachepolicies.policies", "cachepolicies._costs.estimator"}),
         ("cachepolicies/offline", {"cachepolicies", "numpy", "scipy"}),
         ("cachepolicies", {"cachepolicies", "cachetools", "numpy", "scipy", "prometheus_client"}),
     ],

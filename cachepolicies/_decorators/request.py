@@ -9,6 +9,7 @@ from time import perf_counter
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 
+from cachepolicies._costs.timing import Timing
 from cachepolicies._decorators import sweeper
 from cachepolicies._decorators.guard import BUSY, Guard, Load, log
 from cachepolicies._decorators.memo import MISSING, NO_INSTANCE, Memo
@@ -45,7 +46,7 @@ class Request:
         self._args = args if instance is NO_INSTANCE else (instance, *args)
         self._kwargs = kwargs or {}
         self._counted = counted
-        self._opened = False
+        self._opened = self._stored = False
         self._value: Any = None
 
     def answer(self) -> Any:
@@ -56,10 +57,11 @@ class Request:
             value = self._value
             if role is _LEAD:
                 # The function is called right here, to leave a recursive one as much of the stack as can be.
-                with self._load.flight:
+                with self._load.flight, Timing() as timing:
                     started = perf_counter()
                     try:
-                        value = self._deliver(self._memo.function(*self._args, **self._kwargs), started)
+                        value = self._memo.function(*self._args, **self._kwargs)
+                        self._deliver(value, timing, started)
                     except Exception:
                         self._memo.fetch_errors += 1
                         raise
@@ -98,7 +100,10 @@ class Request:
 
     def _follow(self) -> str:
         try:
-            self._value = self._load.flight.wait()
+            with Timing() as timing:
+                started = perf_counter()
+                self._value = self._load.flight.wait()
+                timing.paid(perf_counter() - started)
         except (Abandoned, WouldDeadlock) as setback:
             return self._take_role(setback)
         except BaseException:
@@ -109,7 +114,10 @@ class Request:
 
     async def _follow_async(self) -> str:
         try:
-            self._value = await self._load.flight.join()
+            with Timing() as timing:
+                started = perf_counter()
+                self._value = await self._load.flight.join()
+                timing.paid(perf_counter() - started)
         except (Abandoned, WouldDeadlock) as setback:
             return self._take_role(setback)
         except BaseException:
@@ -178,14 +186,15 @@ class Request:
     async def _fetch_async(self) -> Any:
         started = perf_counter()
         try:
-            return self._deliver(await self._memo.function(*self._args, **self._kwargs), started)
+            with Timing() as timing:
+                return self._deliver(await self._memo.function(*self._args, **self._kwargs), timing, started)
         except Exception:
             self._memo.fetch_errors += 1
             raise
         finally:
             self._retire()
 
-    def _deliver(self, value: Any, started: float) -> Any:
+    def _deliver(self, value: Any, timing: Timing, started: float) -> Any:
         elapsed = max(perf_counter() - started, 0.0)  # A test may have moved the clock.
         memo, guard, load = self._memo, self._guard, self._load
         memo.fetch_seconds.observe(elapsed)
@@ -205,10 +214,12 @@ class Request:
         if not load.wanted or load.flight.done:
             return value
         size = cost = 1.0
+        measured = False
         if guard.writes_core:
             price = guard.core._getcost if memo.cost is None else memo.cost
             if price is None:
-                cost = elapsed + load.flight.queued_seconds()
+                cost = timing.cost(elapsed, load.flight.queued_seconds())
+                measured = True
             else:
                 cost = checked_cost(price(self._key, value) if callable(price) else price)
             if guard.core._getsizeof is not None:
@@ -217,13 +228,15 @@ class Request:
         try:
             if self._lock is not None:
                 load.flight.finish(value)  # A waiter may be holding the lock that storing needs.
-            guard.change(self._lock, self._store, (value, size, cost))
+            guard.change(self._lock, self._store, (value, size, cost, measured))
         except BaseException:
             load.succeeded = False
             raise
+        if self._stored:
+            timing.paid(elapsed)
         return value
 
-    def _store(self, value: Any, size: float, cost: float) -> None:
+    def _store(self, value: Any, size: float, cost: float, measured: bool) -> None:
         guard, key = self._guard, self._key
         if not guard.loads.retire(key, self._load):
             return
@@ -231,10 +244,13 @@ class Request:
             if guard.writes_core:
                 ttl = guard.core._ttl if self._memo.ttl is None else self._memo.ttl
                 guard.core._insert(key, value, size, cost, ttl, False)
+                if measured:
+                    guard.core._measured(key, True, 1.0)
             elif not _holds(guard.cache, key):  # Other mappings do not tell us when a key is set.
                 guard.cache[key] = value
         except ValueError:
             return  # Too large, which as in cachetools is no error.
+        self._stored = True
         if type(guard.cache) is OwnedCache and guard.core._next_expiry < guard.sweep_due:
             sweeper.watch(guard)
 
@@ -264,10 +280,12 @@ class Request:
             self._call_off()
 
     def _refresh(self) -> None:
-        with self._load.flight as flight:
+        with self._load.flight as flight, Timing(background=True) as timing:
             started = perf_counter()
             try:
-                flight.finish(self._deliver(self._memo.function(*self._args, **self._kwargs), started))
+                flight.finish(
+                    self._deliver(self._memo.function(*self._args, **self._kwargs), timing, started)
+                )
             except Exception as error:
                 self._refresh_failed()
                 flight.fail(error)
@@ -277,7 +295,8 @@ class Request:
     async def _refresh_async(self) -> Any:
         started = perf_counter()
         try:
-            return self._deliver(await self._memo.function(*self._args, **self._kwargs), started)
+            with Timing(background=True) as timing:
+                return self._deliver(await self._memo.function(*self._args, **self._kwargs), timing, started)
         except Exception:
             self._refresh_failed()
             raise

@@ -135,7 +135,11 @@ class AsyncLoadingCache(Writing[K, V, AsyncStore[K, V]]):
             awaited = {opened: [], **awaited}  # First, so that cancelling this caller cancels the load.
         for batch, wanted in awaited.items():
             try:
-                found = await batch.flight.join(starter=batch is opened)
+                if batch is opened:
+                    found = await batch.flight.join(starter=True)
+                else:
+                    with self._waiting():
+                        found = await batch.flight.join()
             except (Abandoned, WouldDeadlock) as reason:
                 if batch is opened and isinstance(reason, Abandoned):
                     raise asyncio.CancelledError from None  # The load itself was cancelled: do not loop.

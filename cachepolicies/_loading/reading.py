@@ -12,6 +12,7 @@ from time import monotonic
 from typing import Any, Generic, TypeVar
 
 from cachepolicies._cache import PolicyCache
+from cachepolicies._costs.timing import Timing
 from cachepolicies._flights import Flight
 from cachepolicies._histogram import BATCH_BOUNDS, SECONDS_BOUNDS, Histogram
 from cachepolicies._loading.backlog import DELETED, Backlog
@@ -163,25 +164,35 @@ class Reading(Generic[K, V]):
                     load.found[key] = value
         asked = len(load.wanted)
         started = monotonic()
-        token = calling.set(self._batches)
-        try:
-            yield load
-            if not isinstance(load.returned, Mapping):
-                raise TypeError(f"load_many must return a mapping, not {type(load.returned).__name__}")
-        except Exception:
-            with self._lock:
-                self._fetch_errors += 1
-            raise
-        finally:
-            calling.reset(token)
-        if asked:
-            self._keep(batch, load, asked, monotonic() - started)
+        with Timing() as timing:
+            token = calling.set(self._batches)
+            try:
+                yield load
+                if not isinstance(load.returned, Mapping):
+                    raise TypeError(f"load_many must return a mapping, not {type(load.returned).__name__}")
+            except Exception:
+                with self._lock:
+                    self._fetch_errors += 1
+                raise
+            finally:
+                calling.reset(token)
+            if asked:
+                self._keep(batch, load, asked, timing, monotonic() - started)
 
-    def _keep(self, batch: Batch, load: Load, asked: int, elapsed: float) -> None:
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        """Surrounds a wait for a batch, whose cost includes it."""
+        with Timing() as timing:
+            started = monotonic()
+            yield
+            timing.paid(monotonic() - started)
+
+    def _keep(self, batch: Batch, load: Load, asked: int, timing: Timing, elapsed: float) -> None:
         returned = {key: value for key, value in load.returned.items() if key not in load.found}
         requested = {key: returned.pop(key) for key in batch.keys if key in returned}
         load.found.update(requested)
-        cost = (elapsed + batch.flight.queued_seconds()) / asked
+        cost = timing.cost(elapsed, batch.flight.queued_seconds()) / asked
+        prefetch_cost = timing.cost(elapsed, 0.0) / max(len(load.returned), 1)
         with self._lock:
             self._fetch_seconds.observe(elapsed)
             self._fetch_batch.observe(asked)
@@ -189,10 +200,11 @@ class Reading(Generic[K, V]):
             # Prefetched values go first, so that they cannot push out the ones that were asked for.
             for key, value in returned.items():
                 if self._batches.is_current(batch, key) and self._peek(key) is ABSENT:
-                    self._prefetched += self._cache_value(key, value, elapsed / len(load.returned))
+                    share = min(asked / len(load.returned), 1.0)
+                    self._prefetched += self._cache_value(key, value, prefetch_cost, share=share)
             for key, value in requested.items():
-                if self._batches.is_current(batch, key):
-                    self._cache_value(key, value, cost)
+                if self._batches.is_current(batch, key) and self._cache_value(key, value, cost, timed=True):
+                    timing.paid(elapsed)
             self._batches.end(batch)
 
     def _cache_value(
@@ -201,6 +213,8 @@ class Reading(Generic[K, V]):
         value: V,
         measured: float | None = None,
         *,
+        timed: bool = False,
+        share: float = 1.0,
         cost: float | None = None,
         ttl: float | None = None,
         size: float | None = None,
@@ -208,14 +222,17 @@ class Reading(Generic[K, V]):
     ) -> bool:
         """Returns False if the value is too large to cache. In no case does an older value stay."""
         cache = self._cache
-        if cost is None and cache._getcost is None:
-            cost = measured or self._typical_cost or _UNMEASURED_SECONDS
+        stated = cost is not None or cache._getcost is not None
+        if not stated:
+            cost = (self._typical_cost or _UNMEASURED_SECONDS) if measured is None else measured
         stored = False
         try:
             size = cache.getsizeof(value) if size is None else size
             if size <= cache.maxsize:
                 cache.set(key, value, cost, ttl, size=size, dirty=dirty)
                 stored = True
+                if not stated:
+                    cache._measured(key, timed, share)
         finally:
             if not stored:
                 cache.pop(key, None)

@@ -112,7 +112,8 @@ class LoadingCache(Writing[K, V, Store[K, V]]):
             own.finish(None if opened is None else self._load(opened, alarm))
         for batch, wanted in awaited.items():
             try:
-                found = batch.flight.wait()
+                with self._waiting():
+                    found = batch.flight.wait()
             except (Abandoned, WouldDeadlock) as reason:
                 self._fetch(block, wanted, answers, since, alone=isinstance(reason, WouldDeadlock))
             else:

@@ -3,41 +3,55 @@
 
     worth = (learnt hit density + a small prior) * cost of losing the entry / size
 
-The density, by request count and age, comes from `ReuseModel`; that is what resists scans and follows
-loops. The cost of losing an entry is its miss (with the waiting of those queued behind it), its block's
-round trip, and its share of a write-back. A hit only updates counters. An eviction looks at a fixed few
-entries and takes the one worth least, so nothing is ever sorted or scanned. Under rent, an entry is kept
-for as long as the learnt saving exceeds the rent. None of this has a proven bound.
+The density, by class and age, comes from `ReuseModel`; that is what resists scans and follows loops. The cost
+of losing an entry is its miss, its block's round trip, and its share of a write-back. A stated miss cost is
+believed, and a measured one goes through `CostEstimator`. A hit only updates counters. An eviction looks at a
+fixed few entries and takes the one worth least, so nothing is ever sorted or scanned. Under rent, an entry is
+kept for as long as the learnt saving exceeds the rent. None of this has a proven bound.
 
-In an entry, `count` is its requests, `area` their class, `mark` the tick of the last, and `slot` its place
-in `_entries`.
+In an entry, `count` is its requests, `area` its class, `mark` the tick of its last request, and `slot` its
+place in `_entries`. `stamp` is the grade that the key's timings have earned, and `rank` is the grade that
+this value is priced by, or `_STATED`.
 """
 
 from __future__ import annotations
 
+from array import array
 from math import inf
 from typing import Any
 
-from cachepolicies.policies._entry import Block, Entry
+from cachepolicies._costs.estimator import UNTIMED, CostEstimator
+from cachepolicies.policies._entry import Entry
 from cachepolicies.policies._heap import Heap
 from cachepolicies.policies._history import History
 from cachepolicies.policies._policy import Policy
-from cachepolicies.policies._reuse import OCTAVES, ReuseModel
+from cachepolicies.policies._reuse import COUNTS, OCTAVES, ReuseModel
 
 _INFINITY = inf
 _COMPILED = not __file__.endswith((".py", ".pyc"))
-_OCTAVES = OCTAVES  # a C variable when compiled
+# Under these names they are C variables when compiled.
+_OCTAVES = OCTAVES
+_COUNTS = COUNTS
+_UNTIMED = UNTIMED
 _SAMPLES = 8
 _SAMPLES_IF_SIZED = 32  # the few large entries that should go first are easy to miss
-_MOST_COUNTED = 129
-_PRIOR = 2.0
+_GRACE = 8  # evictions, after which a newcomer that was spared is looked at again
+_MOST_COUNTED = 17
+_PRIOR = 0.1  # at most. It scales with the hit ratio, so a loop that never hits is not run as LRU.
+_WRITES_EXPECTED = 2.0  # to the block of a dirty entry, in a turnover
+_SCAN_LACKS = 16.0  # hits: a run of new keys is a scan once it would have been expected to hold so many
+_SCAN_SLOWS = 16  # the clock, by this factor
+_STATED = -1.0
+_MEASURED_STANDING = 0.5  # added to the count in a copy or a pickle
 
 # In turnovers: the requests that it takes to add as many entries as are cached.
-_PRIOR_FADES_OVER = 8.0
+_PRIOR_FADES_OVER = 2.0
+_SHORT_WAIT = 1 / 64
+_LONG_WAIT = 1 / 2
 _COUNT_HALVES_AFTER = 2.0
-_FORGOTTEN_AFTER = 32.0  # however costly, so that one slow load does not pin its entry
+_FORGOTTEN_AFTER = 32.0  # however costly, so that nothing is pinned
 _MODEL_REMEMBERS = 32.0
-_LEAST_REMEMBERED = 8192.0  # requests
+_LEAST_REMEMBERED = 32768.0  # requests
 
 # As multiples of the time in which rent equals cost.
 _SHORTEST_TERM = 1 / 64
@@ -52,9 +66,8 @@ def _bits(number: int) -> int:
     return bits
 
 
-def _class_of(count: int) -> int:
-    """Counts of 1, 2, 3 to 4, 5 to 8 and so on each make a class."""
-    return _bits(count - 1)
+def _class_of(count: int, pace: int) -> int:
+    return pace * _COUNTS + _bits(count - 1)
 
 
 def _cell(kind: int, wait: int) -> int:
@@ -67,6 +80,10 @@ def _step(hand: int) -> int:
     return (hand + 0x4F1BBCDD) & 0x7FFFFFFF
 
 
+def _write_share(entry: Entry) -> float:
+    return entry.write_cost if entry.block is None else entry.write_cost / len(entry.block.dirty)
+
+
 class CostAware(Policy):
     def __init__(self, capacity: float, **settings: Any) -> None:
         super().__init__(capacity, **settings)
@@ -74,16 +91,25 @@ class CostAware(Policy):
         self._entries: list[Entry] = []
         self._model = ReuseModel()
         self._history = History()
-        self._tick = 0
+        self._costs = CostEstimator()
+        self._tick = 0  # counts requests, less those that were `_skipped`
+        self._skipped = 0
+        self._run = 0  # of requests for keys that were neither cached nor remembered
+        self._added_at = 0
         self._hand = 0
         self._samples = _SAMPLES
         self._runner_up: Entry | None = None
+        # The newest entry moves into each slot that is vacated, so these hold the latest newcomers.
+        self._vacated = array("i", [0]) * _GRACE
+        self._removals = 0
 
         self._fitted_at = 0
         self._next_fit = 0
         self._added = 0  # since the last fit
         self._miss_ratio = 1.0
         self._turnover = 1.0
+        self._prior = 0.0
+        self._short_wait = self._long_wait = 0
 
         self._price = 0.0
         self._clock_at_fit = 0.0
@@ -93,33 +119,56 @@ class CostAware(Policy):
         self._lease_ends = Heap(True)
 
     def add(self, entry: Entry, now: float) -> None:
-        count = self._history.recall(entry.hash, entry.tick)
-        if count:
-            self._model.ended[_cell(_class_of(count), self._history.age)] += 1
-            if self._history.age > _COUNT_HALVES_AFTER * self._turnover:
+        note = self._history.recall(entry.hash, entry.tick - self._skipped)
+        count = note & 31
+        wait = self._history.age if note else 0
+        if note:
+            self._model.ended[_cell(_class_of(count, note >> 5 & 3), wait)] += 1
+            if wait > _COUNT_HALVES_AFTER * self._turnover:
                 count //= 2
         entry.count = count
+        entry.stamp = note >> 7 if note else _UNTIMED
+        entry.rank = _STATED
         entry.slot = len(self._entries)
         self._entries.append(entry)
-        self._added += 1
+        self._run = 0 if note else self._run + 1 if entry.tick == self._added_at + 1 else 1
+        self._added_at = entry.tick
+        if self._run * (1 - self._miss_ratio) > _SCAN_LACKS and self._run % _SCAN_SLOWS:
+            self._skipped += 1  # Popular keys that sit out a scan have not lost their popularity.
+        else:
+            self._added += 1
         if entry.size != 1:
             self._samples = _SAMPLES_IF_SIZED
         self._stored_at = now
-        self._requested(entry, now)
+        self._requested(entry, wait, now)
 
     def hit(self, entry: Entry, now: float) -> None:
-        self._model.ended[_cell(entry.area, entry.tick - entry.mark)] += 1
-        self._requested(entry, now)
+        wait = entry.tick - self._skipped - entry.mark
+        self._model.ended[_cell(entry.area, wait)] += 1
+        self._requested(entry, wait, now)
 
     def update(self, entry: Entry, old_size: float, now: float) -> None:
         if entry.size != 1:
             self._samples = _SAMPLES_IF_SIZED
         self._stored_at = now
+        entry.rank = _STATED
         self.hit(entry, now)
+
+    def _measured(self, entry: Entry, timed: bool, share: float, now: float) -> None:
+        grade = int(entry.stamp)
+        if timed:
+            entry.stamp = grade = self._costs.observe(grade, entry.cost)
+        entry.rank = self._costs.scaled(grade, share)
+        if self._price:
+            self._lease(entry, now)
 
     def remove(self, entry: Entry, evicted: bool) -> None:
         entries = self._entries
-        self._history.remember(entry.hash, entry.count, entry.mark, len(entries))
+        grade = int(entry.stamp)
+        note = grade << 7 | entry.area // _COUNTS << 5 | entry.count
+        self._history.remember(entry.hash, note, entry.mark, len(entries))
+        self._vacated[self._removals % _GRACE] = entry.slot
+        self._removals += 1
         last = entries.pop()
         if last is not entry:
             last.slot = entry.slot
@@ -136,6 +185,7 @@ class CostAware(Policy):
         length = len(entries)
         best = entries[length - 1]  # the newest, as a rule
         least = self._worth(best)
+        newcomer = self._vacated[self._removals % _GRACE]
         second = None
         next_least = _INFINITY
         for turn in range(min(length, self._samples + 1)):
@@ -143,6 +193,8 @@ class CostAware(Policy):
                 entry = entries[turn]
             elif turn == 0 and self._runner_up is not None:
                 entry = self._runner_up
+            elif turn == 1 and newcomer < length:
+                entry = entries[newcomer]
             else:
                 self._hand = _step(self._hand)
                 entry = entries[(self._hand * length) >> 31]
@@ -180,21 +232,23 @@ class CostAware(Policy):
         return entry
 
     def save(self, entries: list[Entry]) -> list[float]:
-        return [entry.count for entry in entries]
+        return [entry.count + _MEASURED_STANDING * (entry.rank != _STATED) for entry in entries]
 
     def restore(self, entries: list[Entry], standings: list[float], now: float) -> None:
-        for entry, count in zip(entries, standings, strict=True):
+        for entry, standing in zip(entries, standings, strict=True):
             self.add(entry, now)
-            entry.count = int(count)
-            entry.area = _class_of(entry.count)
+            entry.count = min(int(standing), _MOST_COUNTED)
+            entry.area = _class_of(entry.count, 0)
+            if standing % 1:
+                self._measured(entry, True, 1.0, now)
 
-    def _requested(self, entry: Entry, now: float) -> None:
+    def _requested(self, entry: Entry, wait: int, now: float) -> None:
+        """`wait` is 0 for a key that is new."""
         if entry.count < _MOST_COUNTED:
             entry.count += 1
-            entry.area = _class_of(entry.count)
+        entry.area = _class_of(entry.count, (wait > self._short_wait) + (wait > self._long_wait))
         self._model.begun[entry.area] += 1
-        self._tick = entry.tick
-        entry.mark = entry.tick
+        self._tick = entry.mark = entry.tick - self._skipped
         if self._price:
             self._renew_lease(entry, now)
 
@@ -216,28 +270,32 @@ class CostAware(Policy):
             return _INFINITY
         if age > _FORGOTTEN_AFTER * self._turnover:
             return 0.0
-        # Without the prior, costs would count for nothing wherever no reuse has been seen yet.
-        prior = _PRIOR * (1 + entry.area) / (age + _PRIOR_FADES_OVER * self._turnover)
         density: float = self._model.density[_cell(entry.area, age)]
+        # Where all look dead, the oldest goes first: in a recursion, one mistake reloads all under it.
+        prior = self._prior / (age + _PRIOR_FADES_OVER * self._turnover)
         saving = (density + prior) * self._loss(entry)
+        if entry.dirty:
+            # Hit or not, it gains by waiting: later writes to its block will share its write-back.
+            saving += _WRITES_EXPECTED * _write_share(entry) / (age + self._turnover)
         return saving / entry.size if self._samples == _SAMPLES_IF_SIZED else saving  # division is slow
 
     def _loss(self, entry: Entry) -> float:
+        cost = entry.cost if entry.rank == _STATED else self._costs.cost(int(entry.rank))
         if entry.block is not None:
-            return self._loss_in(entry.block, entry)
-        return entry.cost + entry.write_cost if entry.dirty else entry.cost
-
-    def _loss_in(self, block: Block, entry: Entry) -> float:
-        loss = max(entry.cost, block.cost)  # a measured cost already includes the round trip
-        return loss + entry.write_cost / len(block.dirty) if entry.dirty else loss
+            cost = max(cost, entry.block.cost)  # a measured cost already includes the round trip
+        return cost + _write_share(entry) if entry.dirty else cost
 
     def _fit(self, now: float) -> None:
         passed = self._tick - self._fitted_at
         length = len(self._entries)
         self._miss_ratio += (self._added / passed - self._miss_ratio) * passed / (passed + 4 * self._turnover)
         self._turnover = length / max(self._miss_ratio, 1e-6)
+        self._prior = _PRIOR * max(1 - self._miss_ratio, 0.0)
+        self._short_wait = int(_SHORT_WAIT * self._turnover)
+        self._long_wait = int(_LONG_WAIT * self._turnover)
         memory = max(_MODEL_REMEMBERS * self._turnover, _LEAST_REMEMBERED)
-        self._model.fit(self._tick, memory / (memory + passed))
+        remembered_for = self._history.slots / max(self._miss_ratio, 1e-6) if self._removals else _INFINITY
+        self._model.fit(self._tick, passed, memory / (memory + passed), self._turnover, remembered_for)
         if self._fitted_at:
             pace = max(now - self._clock_at_fit, 0.0) / passed
             self._time_per_request = (

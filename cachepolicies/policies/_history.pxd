@@ -1,6 +1,7 @@
 cimport cython
 
-cdef long long _SLOTS_PER_ENTRY, _LEAST_SLOTS, _TICK_MASK
+cdef long long _SLOTS_PER_ENTRY, _LEAST_SLOTS, _TICK_BITS, _TICK_MASK, _NOTE_MASK
+cdef long long _CHECK_SHIFT, _CHECK_MASK
 
 
 @cython.final
@@ -9,7 +10,7 @@ cdef class History:
     cdef readonly long long slots, age
 
     @cython.locals(mixed=cython.longlong, record=cython.longlong)
-    cpdef remember(self, long long key_hash, long long count, long long tick, long long entries)
+    cpdef remember(self, long long key_hash, long long note, long long tick, long long entries)
     @cython.locals(mixed=cython.longlong, record=cython.longlong, slot=cython.longlong)
     cpdef int recall(self, long long key_hash, long long tick) except -1
     cdef _grow(self, long long wanted)

@@ -12,6 +12,7 @@ cdef class Policy:
     cpdef Entry victim(self, Entry incoming, double now)
     cpdef hit(self, Entry entry, double now)
     cpdef update(self, Entry entry, double old_size, double now)
+    cpdef _measured(self, Entry entry, bint timed, double share, double now)
     cpdef cleaned(self, Entry entry)
     cpdef miss(self, long long key_hash, double now)
     cpdef vet(self, Entry entry, double now)

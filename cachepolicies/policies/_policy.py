@@ -59,6 +59,9 @@ class Policy:
         """`entry` was overwritten. Its size, costs and dirtiness may have changed."""
         self.hit(entry, now)
 
+    def _measured(self, entry: Entry, timed: bool, share: float, now: float) -> None:
+        """The cost of `entry`, just added or updated, was not stated by the user: see `Core._measured`."""
+
     def cleaned(self, entry: Entry) -> None:
         """`entry` was written back."""
 

@@ -1,21 +1,24 @@
 """Learns how soon keys are asked for again, and from that, what keeping one is worth.
 
-Time is counted in requests. Keys are put in classes by how often they have been requested, and the waits
-between two requests in octaves: octave `n` holds the waits that are `n` bits long. A wait is seen whether
-the key was cached or only remembered, so what is learnt hardly depends on what was evicted.
+Time is counted in requests. Keys are put in classes by how often they have been requested and by how long
+their last wait was, and the waits between two requests in octaves: octave `n` holds the waits that are `n`
+bits long. A wait is seen whether the key was cached or only remembered, so what is learnt hardly depends on
+what was evicted.
 """
 
 from __future__ import annotations
 
 from array import array
 
-CLASSES = 9
+COUNTS = 6  # classes of count: 1, 2, 3 to 4, 5 to 8, 9 to 16, and more
+PACES = 3  # classes of last wait: short, middling and long
+CLASSES = COUNTS * PACES  # pace * COUNTS + the class of count
 OCTAVES = 40
 _OCTAVES = OCTAVES  # a C variable when compiled
-# Every class starts with this many waits that never ended, so that a few lucky ones prove nothing.
-_DOUBT = 20.0
+# Every class starts with this many waits that never ended, so that one lucky wait proves nothing.
+_DOUBT = 2.0
 # The chance that a wait ends in any one octave, by class. It stands in for waits too long to have been seen.
-_GUESS = (0.2, 0.35, *[0.5] * (CLASSES - 2))
+_GUESS = (0.2, *[0.5] * (COUNTS - 1)) * PACES
 _GUESSED_DENSITY = array("d", [2 * p / (1 - p / 2) / 2**index for p in _GUESS for index in range(OCTAVES)])
 
 
@@ -32,6 +35,9 @@ class ReuseModel:
         self.begun = array("d", [0.0]) * CLASSES
         self.ended = array("d", [0.0]) * (CLASSES * _OCTAVES)
         self.density = array("d", _GUESSED_DENSITY)
+        self._begun_at_fit = array("d", [0.0]) * CLASSES
+        self._ages = array("d", [0.0]) * CLASSES  # of the waits that began, added up
+        self._seen = array("d", [0.0]) * _OCTAVES
         self._chance = array("d", [0.0]) * _OCTAVES
         self._stay = array("d", [0.0]) * _OCTAVES
 
@@ -44,25 +50,38 @@ class ReuseModel:
             age *= 2
         return age
 
-    def fit(self, observed: int, keep: float) -> None:
-        """Work out the densities after `observed` requests, then scale the counts by `keep`."""
+    def fit(self, observed: int, passed: int, keep: float, cached_for: float, remembered_for: float) -> None:
+        """Work out the densities after `observed` requests, `passed` of them new; then scale by `keep`.
+
+        An idle key stays for about `cached_for` requests, and is then remembered for about `remembered_for`.
+        """
         last = min(observed.bit_length(), _OCTAVES - 1)
+        wait = 1.5
+        for index in range(1, last + 1):
+            # The end of a long wait goes unseen if the key has been forgotten. This is roughly exp(-lapse).
+            lapse = max(wait - cached_for, 0.0) / remembered_for
+            self._seen[index] = 1 / (1 + lapse * (1 + lapse / 2))
+            wait *= 2
         for kind in range(CLASSES):
-            if self.begun[kind]:
-                self._fit_class(kind, observed, last)
-                self.begun[kind] *= keep
+            begun = self.begun[kind]
+            if begun > 1e-9:
+                self._ages[kind] += passed * (begun + self._begun_at_fit[kind]) / 2
+                # A class that has only just appeared, as on a loop's second round, has not been watched long.
+                self._fit_class(kind, min(2 * self._ages[kind] / begun + 1, observed), last)
+                self.begun[kind] = self._begun_at_fit[kind] = keep * begun
+                self._ages[kind] *= keep
                 for index in range(kind * _OCTAVES, kind * _OCTAVES + last + 1):
                     self.ended[index] *= keep
 
-    def _fit_class(self, kind: int, observed: int, last: int) -> None:
+    def _fit_class(self, kind: int, watched: float, last: int) -> None:
         guess = _GUESS[kind]
         waiting = 1.0
         width = 1.0  # both the shortest wait in the octave and its span
         for index in range(1, last + 1):
             # Waits that began lately have not had the time to end in this octave.
-            eligible = self.begun[kind] * max(1 - width / observed, 0.0) + _DOUBT
+            eligible = self.begun[kind] * max(1 - width / watched, 0.0) * self._seen[index] + _DOUBT
             chance = min(self.ended[kind * _OCTAVES + index] / eligible, 0.9 * waiting)
-            chance += (guess * waiting - chance) * min(2 * width / observed, 1.0)
+            chance += (guess * waiting - chance) * min(2 * width / watched, 1.0)
             self._chance[index] = chance
             self._stay[index] = (waiting - chance / 2) * width
             waiting -= chance

@@ -7,8 +7,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, mean
 from typing import Any
+
+import noisy_timings
 
 from cachepolicies import DEFAULT_POLICY, policies
 from cachepolicies_loadtest import Trace, read_trace, replay
@@ -23,7 +25,13 @@ FILES = {
     "cloudPhysicsIO": ("cloudPhysicsIO.csv.gz", None),
     "adaptsize": ("adaptsize.trace.xz", None),
     "delayed-hits-example": ("delayed-hits-example.csv", None),
+    "boston-b19": ("boston-b19.csv.xz", None),
+    "mooncake": ("mooncake.keys.xz", None),
+    "docker-registry": ("docker-registry.keys.xz", None),
+    "thesios": ("thesios.keys.xz", None),
 }
+KEY_TRACES = ("mooncake", "docker-registry", "thesios")
+NOISY = [("sprite", 141), ("sprite", 707), ("web07", 409), ("web07", 2048), ("multi2", 568)]
 DELAYS = [
     ("delayed-hits-example", 16, 1),
     ("delayed-hits-example", 16, 100),
@@ -53,6 +61,17 @@ class Case:
 
     def ratio(self, policy: str) -> float:
         return self.cost(policy) / min(case.cost("lru") for case in self.baseline or (self,))
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyCase(Case):
+    """Through the decorator, which times each load. The bill is the true costs, without the noise."""
+
+    noise: str = ""
+
+    @cache  # noqa: B019
+    def cost(self, policy: str, told: str = "timings") -> float:
+        return noisy_timings.play(self.trace, int(self.size), self.noise, policy=policy, told=told)
 
 
 def folder() -> Path:
@@ -102,12 +121,31 @@ def write_back_cases(against_grouped: bool) -> Iterator[Case]:
         yield Case("cloudPhysicsIO", trace, size, options, (baseline,))
 
 
+def noisy_cases(*, varied: bool) -> list[NoisyCase]:
+    traces = [(name, load(name), size) for name, size in NOISY]
+    traces.append(("drift", noisy_timings.drifting(), 256))
+    return [
+        NoisyCase(name, trace.with_synthetic_costs() if varied else trace, size, noise=noise)
+        for name, trace, size in traces
+        for noise in noisy_timings.NOISES
+    ]
+
+
 def families() -> dict[str, list[Case]]:
     reference = list(reference_cases())
     further = list(further_cases(reference))
     return {
         "misses": reference,
         "misses, further": further,
+        "misses, other traces": [
+            Case(name, load(name), size) for name in KEY_TRACES for size in ("1%", "10%")
+        ],
+        "measured costs": [
+            Case("boston-b19", load("boston-b19"), size) for size in ("1%", "3%", "10%", "30%")
+        ],
+        "noise, equal costs": [*noisy_cases(varied=False)],
+        "noise, varied costs": [*noisy_cases(varied=True)],
+        "drift": priced(Case("drift", noisy_timings.drifting(seed), 256) for seed in (1, 2, 3)),
         "costs": priced(reference),
         "costs, further": priced(further),
         "bytes": [Case("adaptsize", load("adaptsize", None), f"{size}mb") for size in (4, 16, 64, 256, 1024)],
@@ -131,13 +169,58 @@ def print_table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
     print()
 
 
+def print_noise(equal: list[Any], varied: list[Any]) -> None:
+    """The default when it times its loads, against itself with `cost=1` and with the exact costs."""
+
+    def row(noise: str) -> list[str]:
+        loads = [
+            case.cost(DEFAULT_POLICY) / case.cost(DEFAULT_POLICY, "nothing")
+            for case in equal
+            if case.noise == noise
+        ]
+        bills = [
+            [case.cost(DEFAULT_POLICY, told) for told in ("nothing", "timings", "exact costs")]
+            for case in varied
+            if case.noise == noise
+        ]
+        gains = [(flat - timed) / (flat - exact) for flat, timed, exact in bills]
+        return [noise, f"{max(loads):.3f}", f"{mean(gains):.0%} ({min(gains):.0%})"]
+
+    print_table(
+        ["noise", "equal costs: most loads ÷ `cost=1`'s", "varied costs: share of the gain (least)"],
+        map(row, noisy_timings.NOISES),
+    )
+    print_table(
+        ["recursion", "loads: default", "`cost=1`", "`lru`"],
+        (
+            [name]
+            + [
+                f"{noisy_timings.recurse(name, 'jitter', **options):,}"
+                for options in ({}, {"cost": 1}, {"policy": "lru"})
+            ]
+            for name in noisy_timings.RECURSIONS
+        ),
+    )
+
+
 def main() -> None:
     names = sys.argv[1:] or [p.name for p in policies.available() if p.practical and p.name not in LEFT_OUT]
     cases = families()
+    columns = list(cases)
+    for part in (columns[:7], columns[7:]):
+        print_table(
+            ["policy", *part],
+            ([f"`{name}`", *(summary(cases[column], name) for column in part)] for name in names),
+        )
+    rivals = (DEFAULT_POLICY, "gdsf", "s3fifo")
     print_table(
-        ["policy", *cases],
-        ([f"`{name}`", *(summary(family, name) for family in cases.values())] for name in names),
+        ["boston-b19, share of its keys", *(f"`{name}`" for name in rivals)],
+        (
+            [str(case.size), *(f"{case.ratio(name):.3f}" for name in rivals)]
+            for case in cases["measured costs"]
+        ),
     )
+    print_noise(cases["noise, equal costs"], cases["noise, varied costs"])
     print_table(
         ["trace", "size", "misses: default", "`s3fifo`", "costs: default", "`gdsf`"],
         (

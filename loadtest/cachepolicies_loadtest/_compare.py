@@ -142,7 +142,10 @@ def _settings_for(trace: Trace, chosen: Sequence[Choice], options: Options) -> S
     ):
         return settings
     # A paper's problem has fewer prices than a workload suggests, so only those asked for are kept.
-    defaults = {"writes": "fetch" if settings.model == "multi-level" else "read"}
+    defaults: dict[str, Any] = {
+        "writes": "fetch" if settings.model == "multi-level" else "read",
+        "stated_costs": settings.stated_costs,
+    }
     if papers.OPTIMUM in chosen and not settings.model and (options.get("delay") or options.get("rent")):
         defaults["model"] = "delayed-hits" if options.get("delay") else "elastic"
     return Settings.resolve(replace(trace, defaults=defaults), options)

@@ -38,6 +38,8 @@ _LARGEST_SIZE = 2**53
 class Options(TypedDict, total=False):
     """Keywords of `compare` and `replay`. One that is missing or None comes from `Trace.defaults`."""
 
+    stated_costs: bool | None
+    """Whether the trace's costs are prices, which the default policy believes, and not noisy timings."""
     delay: float | str | None
     """How long a fetch takes: a number of requests, or a time such as "5ms"."""
     rent: float | str | None
@@ -75,6 +77,7 @@ class Settings:
     model: Model | None = None
     window: int = 1
     level_costs: Ladders = ()
+    stated_costs: bool = True
 
     @classmethod
     def resolve(cls, trace: Trace, options: Options) -> Settings:
@@ -108,6 +111,7 @@ class Settings:
             _model(given),
             _count("window", given.get("window", 1)),
             _ladders(given.get("level_costs", ())),
+            trace.costs is None or bool(given.get("stated_costs", False)),
         )
 
     def dirties(self, trace: Trace) -> bool:
@@ -115,6 +119,8 @@ class Settings:
 
     def describe(self, trace: Trace) -> list[str]:
         parts = ["a miss costs 1" if trace.costs is None else "a miss costs what the trace says"]
+        if not self.stated_costs:
+            parts.append("those costs are timings, which may be noisy")
         if self.model:
             parts = [f"the {self.model} model, whose total is {_OBJECTIVES[self.model]}"]
         if self.window > 1:

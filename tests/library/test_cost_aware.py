@@ -24,10 +24,11 @@ def test_it_is_the_default():
     assert PolicyCache(1).policy == CostAwareCache(1).policy == DEFAULT_POLICY == "cost-aware"
 
 
-def test_a_scan_leaves_the_popular_keys():
+@pytest.mark.parametrize("length", [500, 1500])
+def test_a_scan_leaves_the_popular_keys(length):
     cache = CostAwareCache(100)
     request(cache, zipf(1000, 5000))
-    request(cache, range(10_000, 10_500))
+    request(cache, range(10_000, 10_000 + length))
     assert all(key in cache for key in range(10))
 
 

@@ -4,7 +4,10 @@ import csv
 from functools import cache
 from statistics import geometric_mean
 
+import noisy_timings
 import pytest
+from policies import FILES as ALL_FILES
+from policies import KEY_TRACES
 
 from cachepolicies_loadtest import read_trace, replay
 from cachepolicies_loadtest._replay import player
@@ -33,10 +36,10 @@ SHORT = ("gli", "multi2", "delayed-hits-example")
 
 
 @cache
-def load(folder, name, requests):
+def load(folder, name, requests=None):
     if name not in SHORT and player.__file__.endswith(".py"):
         pytest.skip("the long traces are left to the compiled build")
-    file, format = FILES[name]
+    file, format = FILES.get(name) or ALL_FILES[name]
     return read_trace(folder / file, format, limit=requests)
 
 
@@ -63,17 +66,40 @@ def test_varied_costs_equal_the_reference(traces, policy):
 
 
 def test_the_default_beats_the_best_baselines(traces):
-    misses, costs = [], []
+    misses, to_lru, costs = [], [], []
     for name in list(FILES)[:-1]:
         for trace, size, row in reference_rows(traces, name):
             missed = replay(trace, "cost-aware", size).misses
             cost = replay(trace.with_synthetic_costs(), "cost-aware", size).miss_cost
             assert missed <= 1.05 * int(row["lru"])
             assert cost <= 0.90 * int(row["lru_cost"])
+            to_lru.append(missed / int(row["lru"]))
             misses.append(missed / int(row["s3fifo"]))
             costs.append(cost / int(row["gdsf_cost"]))
     assert geometric_mean(misses) <= 1
+    assert geometric_mean(to_lru) <= 0.915
     assert geometric_mean(costs) <= 0.96
+
+
+@pytest.mark.parametrize("name", KEY_TRACES)
+def test_the_default_is_no_worse_than_lru_on_other_traces(traces, name):
+    trace = load(traces, name)
+    for size in ("1%", "10%"):
+        assert replay(trace, "cost-aware", size).misses <= 1.02 * replay(trace, "lru", size).misses
+
+
+@pytest.mark.parametrize(("size", "gdsf"), [(896, 0.953), (2688, 0.931), (8960, 0.944), (26_882, 0.971)])
+def test_the_default_beats_gdsf_on_measured_latencies(traces, size, gdsf):
+    trace = load(traces, "boston-b19")
+    cost = {policy: replay(trace, policy, size).total_cost for policy in ("lru", "gdsf", "cost-aware")}
+    assert round(cost["gdsf"] / cost["lru"], 3) == gdsf
+    assert cost["cost-aware"] < cost["gdsf"]
+
+
+@pytest.mark.parametrize("noise", ["jitter", "spikes", "short spells"])
+def test_noisy_timings_of_equal_costs_do_no_harm_on_sprite(traces, noise):
+    trace = load(traces, "sprite")
+    assert noisy_timings.play(trace, 707, noise) <= 1.05 * replay(trace, "cost-aware", 707).misses
 
 
 def test_the_default_waits_no_longer_than_aggregate_delay(traces):

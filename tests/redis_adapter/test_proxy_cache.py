@@ -114,6 +114,22 @@ def test_an_entry_has_its_fetch_time_as_cost_and_its_bytes_as_size(redis_server,
     assert proxy.stat("cost_paid") >= 0.03
 
 
+def test_the_waiting_behind_a_fetch_adds_to_its_cost(valve, proxy_for):
+    proxy = proxy_for(valve)
+    clients = [proxy.raw(3) for _ in range(6)]
+    requests = valve.tracker().requests
+    requests.hold()
+    for client in clients:
+        client.send("GET k")
+    proxy.await_stat("delayed_hits", 5)
+    held_from = proxy.inside(lambda hub: hub.loop.time())
+    eventually(lambda: proxy.inside(lambda hub: hub.loop.time()) > held_from + 0.032)
+    requests.release()
+    assert {client.read() for client in clients} == {resp.null(3)}
+    fetch = proxy.stat("fetch_seconds").total
+    assert fetch + 5 * 0.03 <= proxy.stat("cost_paid") <= 6 * fetch + 0.01
+
+
 def test_the_misses_of_a_block_go_in_one_round_trip(valve, proxy_for):
     proxy = proxy_for(valve, upstream_connections=4, block_prefix=r"user:\d+")
     keys = [key for field in "abc" for key in (f"{{7}}:{field}", f"user:1:{field}")]

@@ -147,7 +147,6 @@ class Fetcher:
             self.errors += 1
         else:
             self.durations.observe(seconds)
-            self._near.fetch_seconds += (seconds - self._near.fetch_seconds) / 64
 
     def flush(self) -> None:
         for size in self._batch_sizes.values():

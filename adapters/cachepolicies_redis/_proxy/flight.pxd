@@ -21,7 +21,7 @@ cdef class Flight:
     cdef NearCache _near
     cdef Link _link
     cdef list _followers
-    cdef double _started, _deadline, _cost
+    cdef double _started, _deadline, _seconds
     cdef bint _missing
 
     cpdef land(self, bytes reply)

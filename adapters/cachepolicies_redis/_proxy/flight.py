@@ -12,6 +12,7 @@ from math import inf
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
+from cachepolicies._costs.timing import miss_cost
 from cachepolicies_redis._proxy import command_rules as rules
 from cachepolicies_redis._proxy import resp
 from cachepolicies_redis._proxy.request import Call
@@ -47,7 +48,7 @@ class Flight:
         self._deadline = -_NEVER
         self._missing = False
         self.reply = b""
-        self._cost = 0.0
+        self._seconds = 0.0
         self._fields: list[bytes] | None = None  # of a hash that is read whole
         self._followers: list[tuple[Follower, float]] = []
         self._near.begin_flight(key, self)
@@ -98,7 +99,7 @@ class Flight:
 
     def land(self, reply: bytes) -> None:
         self.reply = reply
-        self._cost = monotonic() - self._started
+        self._seconds = monotonic() - self._started
         if self._fields is None or self._missing:
             self._finish()
         elif self._fields and not is_error(reply):
@@ -113,15 +114,16 @@ class Flight:
         now = monotonic()
         near.clock.now = now
         failed = is_error(reply)
-        hub.fetcher.count(self._cost, failed)
+        hub.fetcher.count(self._seconds, failed)
         # MGET gives null for a key of another type, where GET gives an error.
         ambiguous = self.from_mget and not self._missing and reply in _NULLS
         if not self.spoiled:
             keep = self._link.tracked and not failed and not ambiguous
             ttl = min(self._deadline, self._started + hub.settings.max_age) - now
-            self.stored = near.end_flight(self.key, reply if keep else None, self._cost, ttl, self.unread)
+            cost = miss_cost(self._seconds, sum([now - joined_at for _, joined_at in self._followers]))
+            self.stored = near.end_flight(self.key, reply if keep else None, cost, ttl, self.unread)
         if hub.recorder is not None:
-            hub.recorder.fetched(self.row, near.size_of(self.key, reply), self._cost)
+            hub.recorder.fetched(self.row, near.size_of(self.key, reply), self._seconds)
             if not self.stored and not self.spoiled:
                 hub.recorder.invalidate(self.key)
         for follower, joined_at in self._followers:

@@ -123,7 +123,7 @@ class Hub:
         if self.fetcher.siblings is not None:
             self.fetcher.siblings.observe(key)
         if self.recorder is not None and entry is not None:
-            self.recorder.hit(key, entry.size, entry.cost)
+            self.recorder.hit(key, entry.size)
 
     async def _keep_time(self) -> None:
         settings = self.settings

@@ -12,7 +12,6 @@ cdef class NearCache:
     cdef readonly dict flights, writing
     cdef readonly bint filtered
     cdef public object observer, names
-    cdef public double fetch_seconds
     cdef public long long hits, invalidations, prefetch_useful, prefetch_wasted
     cdef object _hub, _blocks, _included, _excluded
     cdef Core _core

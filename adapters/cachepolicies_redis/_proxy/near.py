@@ -62,7 +62,6 @@ class NearCache:
         self.filtered = bool(settings.include or settings.exclude)
         self.observer: Callable[[Key, Any], object] | None = None
         self.names: Names | None = None  # hears of each name that enters or leaves the index
-        self.fetch_seconds = 0.001  # a moving mean
         self.hits = self.invalidations = 0
         self.prefetch_useful = self.prefetch_wasted = 0
         self._hub = hub
@@ -115,6 +114,7 @@ class NearCache:
             if size <= self._core._capacity:
                 try:
                     self._core._insert(key, reply, size, cost, ttl, False)
+                    self._core._measured(key, True, 1.0)
                 except DeclinedError:
                     pass
                 except Exception as error:  # another package's policy must not keep a reply from its client

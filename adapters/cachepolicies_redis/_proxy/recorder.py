@@ -52,8 +52,8 @@ class Recorder:
         except OSError as error:
             raise StartupError(f"cannot record to {path}: {reason(error)}") from None
 
-    def hit(self, key: Key, size: float, cost: float) -> None:
-        self._add("read", key, int(size), cost)
+    def hit(self, key: Key, size: float) -> None:
+        self._add("read", key, int(size), "")
 
     def read(self, key: Key, pending: bool = False) -> list[Any]:
         return self._add("read", key, _AWAITED if pending else "", "")

@@ -70,6 +70,8 @@ def main(
     block_prefix: Annotated[str | None, _option("Input", "SEPARATOR",
         "A key's block is its text up to the last SEPARATOR.")] = None,
 
+    stated_costs: Annotated[bool, _option("Prices", None,
+        "The costs are exact prices, as from `getcost`, and not timings.", "--stated-costs")] = False,
     delay: Annotated[str | None, _option("Prices", "Z",
         "How long a fetch takes: requests (100), or time on the trace's timestamps (5ms).")] = None,
     rent: Annotated[str | None, _option("Prices", "PRICE",
@@ -125,6 +127,7 @@ def main(
             note("warning: no key is requested twice; check that the right column is the key")
 
         options: dict[str, Any] = {
+            "stated_costs": stated_costs or None,
             "delay": delay,
             "rent": rent,
             "writes": writes,

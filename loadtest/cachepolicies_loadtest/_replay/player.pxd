@@ -1,6 +1,7 @@
 cimport cython
 
 from cachepolicies._core cimport ManualClock
+from cachepolicies._costs.timing cimport miss_cost
 from cachepolicies._mapping cimport Mapping
 
 cdef double _NEVER
@@ -11,7 +12,7 @@ cdef int _READ, _MODIFY, _STORE_DIRTY, _DROP
 cdef class _Fetch:
     cdef Py_ssize_t number
     cdef double size, cost, due, waiting
-    cdef bint dirty
+    cdef bint dirty, timed
 
 
 @cython.final
@@ -20,11 +21,11 @@ cdef class Player:
     cdef ManualClock _clock
     cdef list _keys
     cdef const int[:] _ids, _next_lookups, _blocks
-    cdef const unsigned char[:] _actions
+    cdef const unsigned char[:] _actions, _borrowed
     cdef const double[:] _sizes, _costs, _steps, _cache_times, _fetch_times
     cdef int[:] _upcoming
-    cdef double[:] _trip_ends
-    cdef bint _one_clock, _foresees
+    cdef double[:] _trip_ends, _last_timings
+    cdef bint _one_clock, _foresees, _measures, _borrows
     cdef double _block_cost, _batch, _delay, _slack, _next_arrival
     cdef dict _in_flight
     cdef object _arrivals
@@ -34,15 +35,17 @@ cdef class Player:
     @cython.locals(cache=Mapping, row=Py_ssize_t, now=double, number=Py_ssize_t, action=int)
     cpdef play(self, Py_ssize_t start, Py_ssize_t stop)
     cpdef advance(self, double now)
-    @cython.locals(fetch=_Fetch, cost=double)
+    @cython.locals(fetch=_Fetch, cost=double, timed=bint)
     cdef _miss(self, Py_ssize_t row, Py_ssize_t number, bint dirty)
+    @cython.locals(copy=bint)
+    cdef bint _is_timing(self, Py_ssize_t row, Py_ssize_t number) except -1
     @cython.locals(block=Py_ssize_t)
     cdef bint _opens_trip(self, Py_ssize_t row, Py_ssize_t number) except -1
     @cython.locals(wait=double, price=double)
     cdef _wait(self, Py_ssize_t row, _Fetch fetch, bint dirty)
-    @cython.locals(fetch=_Fetch)
+    @cython.locals(fetch=_Fetch, cost=double)
     cdef _land(self, double until, double now)
-    @cython.locals(cache=Mapping)
+    @cython.locals(cache=Mapping, cost=double)
     cdef _write(self, Py_ssize_t row, Py_ssize_t number, int action)
     @cython.locals(cache=Mapping)
-    cdef _store(self, Py_ssize_t number, double size, double cost, bint dirty)
+    cdef _store(self, Py_ssize_t number, double size, double cost, bint dirty, bint timed)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from cachepolicies._core import ManualClock
+from cachepolicies._costs.timing import miss_cost
 from cachepolicies._mapping import Mapping
 from cachepolicies_loadtest._replay import script as actions
 from cachepolicies_loadtest._replay.script import Script
@@ -35,12 +36,12 @@ def _view(array: Any) -> Any:
 
 
 class _Fetch:
-    __slots__ = ("cost", "dirty", "due", "number", "size", "waiting")
+    __slots__ = ("cost", "dirty", "due", "number", "size", "timed", "waiting")
 
     def __init__(self) -> None:
         self.number = 0
         self.size = self.cost = self.due = self.waiting = 0.0
-        self.dirty = False
+        self.dirty = self.timed = False
 
 
 class Player:
@@ -58,6 +59,12 @@ class Player:
         self._cache_times = _view(script.cache_times)
         self._fetch_times = _view(script.fetch_times)
         self._one_clock = script.cache_times is script.fetch_times
+
+        self._measures = not settings.stated_costs
+        self._borrows = self._measures and trace.borrowed_costs is not None
+        if self._borrows:
+            self._borrowed = _view(trace.borrowed_costs)
+            self._last_timings = _view(np.full(len(trace.keys), -1.0))
 
         self._foresees = upcoming is not None
         if self._foresees:
@@ -113,21 +120,31 @@ class Player:
         self.misses += 1
         cost = self._costs[row]
         self.miss_cost += cost
+        timed = self._is_timing(row, number)
         if self._batch == 1 or self._opens_trip(row, number):
             self.fetch_trips += 1
             cost += self._block_cost
         if not self._delay:
-            self._store(number, self._sizes[row], cost, dirty)
+            self._store(number, self._sizes[row], cost, dirty, timed)
             return
         fetch = _Fetch()
         fetch.number = number
         fetch.size = self._sizes[row]
         fetch.cost = cost
         fetch.dirty = dirty
+        fetch.timed = timed
         fetch.due = self._fetch_times[row] + self._delay
         self._in_flight[self._keys[number]] = fetch
         self._arrivals.append(fetch)
         self._next_arrival = min(self._next_arrival, fetch.due)
+
+    def _is_timing(self, row: int, number: int) -> bool:
+        """A copy of the key's last timing would pass for proof that timings repeat."""
+        if not self._borrows:
+            return True
+        copy = self._borrowed[row] and self._costs[row] == self._last_timings[number]
+        self._last_timings[number] = self._costs[row]
+        return not copy
 
     def _opens_trip(self, row: int, number: int) -> bool:
         block = self._blocks[number]
@@ -156,8 +173,8 @@ class Player:
             if self._in_flight.get(key) is fetch:
                 del self._in_flight[key]
                 self.advance(min(fetch.due, now) if self._one_clock else now)
-                # As in the decorator, an entry's cost includes the waiting of those who queued for it.
-                self._store(fetch.number, fetch.size, fetch.cost + fetch.waiting, fetch.dirty)
+                cost = miss_cost(fetch.cost, fetch.waiting)
+                self._store(fetch.number, fetch.size, cost, fetch.dirty, fetch.timed)
         self._next_arrival = _NEVER
 
     def _write(self, row: int, number: int, action: int) -> None:
@@ -175,12 +192,15 @@ class Player:
         if action == _DROP:
             cache._remove(key)
         else:
-            self._store(number, self._sizes[row], self._costs[row] + self._block_cost, action <= _STORE_DIRTY)
+            cost = self._costs[row] + self._block_cost
+            self._store(number, self._sizes[row], cost, action <= _STORE_DIRTY, False)
 
-    def _store(self, number: int, size: float, cost: float, dirty: bool) -> None:
+    def _store(self, number: int, size: float, cost: float, dirty: bool, timed: bool) -> None:
         cache = self._cache
         if size <= cache._capacity:
             cache._insert(self._keys[number], None, size, cost, _NEVER, dirty)
+            if self._measures:
+                cache._measured(self._keys[number], timed, 1.0)
         else:
             cache._remove(self._keys[number])
             self.unbuffered_writes += dirty

@@ -28,6 +28,7 @@ class Builder:
         self.options = options
         self.notes: list[str] = []
         self.defaults: dict[str, Any] = {}
+        self.copies_costs = False  # from a key's miss to its hits
         self._wanted = wanted
         self._requests = 0
         self._numbering = Numbering()
@@ -69,6 +70,8 @@ class Builder:
         columns: dict[str, Any] = {
             role: np.concatenate(self._columns.pop(role)) for role in list(self._columns)
         }
+        if "costs" in columns and (borrowed := np.isnan(columns["costs"]) | self.copies_costs).any():
+            columns["borrowed_costs"] = borrowed
         for role in ("sizes", "costs"):
             if role in columns:
                 columns[role] = self._fill_by_key(role, columns[role], columns["ids"], columns.get("ops"))

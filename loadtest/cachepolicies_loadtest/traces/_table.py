@@ -28,6 +28,7 @@ def read_table(lines: Iterator[str], builder: Builder) -> None:
             raise TraceError(f"line 1: a recording of version {recording[1]} needs a newer cachepolicies")
         builder.notes.append(RECORDING_NOTE)
         builder.defaults["writes"] = "back"
+        builder.copies_costs = True
     builder.notes += [f"{role} = {header.names[place]}" for role, place in header.positions.items()]
 
     has = header.positions.__contains__

@@ -24,6 +24,7 @@ _COLUMN_TYPES = {
     "ops": np.uint8,
     "sizes": np.float64,
     "costs": np.float64,
+    "borrowed_costs": np.uint8,
     "times": np.float64,
     "steps": np.float64,
     "levels": np.int32,
@@ -85,6 +86,8 @@ class Trace:
     """How the source was read."""
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """Arguments of `compare` that suit this trace, used where the caller gives none."""
+    borrowed_costs: NDArray[np.uint8] | None = None
+    """1 where the row's cost may be a copy of another row's, and so no timing of its own."""
 
     def __post_init__(self) -> None:
         for name, dtype in _COLUMN_TYPES.items():
@@ -191,7 +194,8 @@ class Trace:
     def with_synthetic_costs(self) -> Trace:
         """Gives each key a fixed log-normal cost (median 1, σ = 1.5), drawn from the CRC-32 of its text."""
         costs = np.fromiter(map(synthetic_cost, self.keys), np.float64)
-        return replace(self, costs=costs[self.ids], notes=(*self.notes, "synthetic costs"))
+        defaults = {**self.defaults, "stated_costs": True}
+        return replace(self, costs=costs[self.ids], notes=(*self.notes, "synthetic costs"), defaults=defaults)
 
     def with_blocks(self, keys_per_block: int) -> Trace:
         """Puts each key, which must be a whole number, in block `key // keys_per_block`."""

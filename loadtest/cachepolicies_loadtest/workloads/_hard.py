@@ -10,7 +10,11 @@ def hard_trace(workload: HardWorkload, against: str) -> Trace:
     instance = workload.build(against)
     steps = [step for step, key in enumerate(instance.requests) if key is not None]
     keys = [instance.requests[step] for step in steps]
-    defaults: dict[str, Any] = {"model": workload.model, "sizes": [int(instance.capacity)]}
+    defaults: dict[str, Any] = {
+        "model": workload.model,
+        "sizes": [int(instance.capacity)],
+        "stated_costs": True,
+    }
     if instance.delay > 1:
         defaults["delay"] = instance.delay
     if instance.levels:

@@ -88,7 +88,7 @@ class Draw:
             costs=cost_of[block_of][ids] if varied_costs else None,
             times=np.arange(self.requests) / REQUESTS_PER_SECOND if times is None else times,
             blocks=block_of.astype(np.int32) if in_blocks else None,
-            defaults=defaults,
+            defaults={**defaults, "stated_costs": True},
         )
 
 

@@ -1,0 +1,43 @@
+"""What one load cost: its own time and the waiting behind it, less the cached loads inside it."""
+
+from __future__ import annotations
+
+from contextvars import ContextVar
+
+_innermost: ContextVar[Timing | None] = ContextVar("cachepolicies_timing", default=None)
+
+
+def miss_cost(seconds: float, waited: float) -> float:
+    """`waited` is the time that others spent queued for the load, added up."""
+    return max(seconds, 0.0) + waited  # A test may have moved the clock back.
+
+
+class Timing:
+    """Surrounds a load, or the wait for another caller's, and learns how much of it was paid for within.
+
+    A `background` load is no part of the load that it was started in.
+    """
+
+    def __init__(self, background: bool = False) -> None:
+        self._nested: float = 0.0
+        self._outer = None if background else _innermost.get()
+        self._outer_nested = 0.0 if self._outer is None else self._outer._nested
+
+    def __enter__(self) -> Timing:
+        _innermost.set(self)
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        outer = self._outer
+        self._outer = None
+        _innermost.set(outer)
+        if outer is not None:
+            # Not a sum, since loads that ran side by side took the same seconds.
+            outer._nested = max(outer._nested, self._outer_nested + self._nested)
+
+    def cost(self, elapsed: float, waited: float) -> float:
+        return miss_cost(elapsed - self._nested, waited)
+
+    def paid(self, elapsed: float) -> None:
+        """The result is cached, so no load around this one pays for these seconds again."""
+        self._nested = max(self._nested, elapsed)
