@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 SOURCES := pyproject.toml setup.py $(shell find cachepolicies adapters/cachepolicies_redis \
 	loadtest/cachepolicies_loadtest -type f -not -name '*.pyc')
-BENCHMARKS ?= caches decorators policies replay optimum proxy write_back coherence load
+BENCHMARKS ?= caches decorators policies replay optimum proxy proxy_harm write_back coherence load
 
 export PATH := $(BIN):$(PATH)
 # Or Python would import the sources in this directory in place of the installed, compiled package.

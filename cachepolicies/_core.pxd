@@ -21,7 +21,7 @@ cdef class Core(Blocks):
     cdef public bint _timed
     cdef readonly bint _on_monotonic
     cdef bint _quiet, _notice_due
-    cdef readonly long long _ticks
+    cdef readonly long long _count, _ticks
     cdef public long long _hits, _misses, _evictions, _expirations, _rent_evictions
     cdef public double _cost_paid, _cost_saved, _rent_paid
     cdef readonly double _capacity, _used, _ttl, _next_expiry, _rent_rate, _rent_paid_until
@@ -34,22 +34,31 @@ cdef class Core(Blocks):
     cdef double _now(self) except? -1
     @cython.locals(now=double, entry=Entry, entries=dict)
     cdef Entry _lookup(self, key)
+    @cython.final
+    cdef inline _hit(self, Entry entry, double now)
     @cython.locals(entry=Entry, entries=dict)
     cdef Entry _find(self, key, double now)
-    @cython.locals(entry=Entry, stored=Entry, now=double)
+    @cython.locals(entry=Entry, now=double)
     cdef _insert(self, key, value, double size, double cost, double ttl, bint dirty)
-    @cython.locals(entries=dict, entry=Entry)
+    @cython.locals(entry=Entry)
+    cdef Entry _new_entry(self, key, value, double size, double cost, bint dirty)
+    @cython.locals(stored=Entry)
+    cdef _store(self, Entry entry, double now)
+    @cython.locals(entry=Entry)
     cpdef _measured(self, key, bint timed, double share)
-    @cython.locals(entries=dict, current=Entry)
+    @cython.locals(current=Entry)
     cdef Entry _place(self, Entry entry, double now)
+    cdef Entry _namesake(self, Entry entry)
+    cdef bint _enter(self, Entry entry) except -1
     cdef _link(self, Entry entry)
     @cython.locals(old_size=double)
     cdef _overwrite(self, Entry current, Entry fresh, double now)
     cdef _watch_expiry(self, Entry entry)
     cdef _make_room(self, Entry incoming, double now)
     cdef _evict_for_room(self, Entry victim)
-    @cython.locals(entries=dict, removed=Entry)
     cdef _evict(self, Entry entry, str cause)
+    @cython.locals(removed=Entry)
+    cdef _take_out(self, Entry entry, str cause)
     cdef _abandon(self, Entry entry, str cause)
     cdef _unlink(self, Entry entry, str cause)
     cdef _forget(self, Entry entry, str cause)

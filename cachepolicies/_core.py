@@ -4,6 +4,9 @@ Invariant: whenever the user's code can run, an entry is in the dict, the policy
 totals, or in none of them. User code means a key's hash and equality, a finaliser, the timer and every
 callback, and any of it may raise or re-enter. So each change makes its one dict call first, then does its
 bookkeeping with no user code in between, and `on_evict` waits until the request is complete.
+
+A subclass may keep the entries in a table of its own. It overrides `_namesake`, `_enter` and `_take_out`,
+finds entries itself, and calls `_hit`, `_new_entry` and `_store`.
 """
 
 from __future__ import annotations
@@ -79,10 +82,9 @@ class Core(Blocks):
         self._held: list[tuple[Any, Any, str | None]] | None = None
         self._quiet = False
         self._used = 0.0
-        self._ticks = 0
+        self._count = self._ticks = 0
 
-        self._hits = self._misses = 0
-        self._evictions = self._expirations = self._rent_evictions = 0
+        self._hits = self._misses = self._evictions = self._expirations = self._rent_evictions = 0
         self._cost_paid = self._cost_saved = self._rent_paid = 0.0
         self._rent_rate = self._rent_paid_until = 0.0
         if self._rent is not None and not callable(self._rent):
@@ -113,12 +115,15 @@ class Core(Blocks):
             if self._policy.watches_misses:
                 self._policy.miss(hash(key), now)
             return None
+        self._hit(entry, now)
+        return entry
+
+    def _hit(self, entry: Entry, now: float) -> None:
         self._hits += 1
         self._cost_saved += entry.cost
         self._ticks += 1
         entry.tick = self._ticks
         self._policy.hit(entry, now)
-        return entry
 
     def _find(self, key: Any, now: float) -> Entry | None:
         """The entry if it is still valid, with no effect on its rank."""
@@ -138,6 +143,19 @@ class Core(Blocks):
         """Store one value. `ttl` is infinite for never; pass `self._ttl` for the cache's own."""
         if size > self._capacity:
             raise ValueError("value too large")
+        entry = self._new_entry(key, value, size, cost, dirty)
+        if ttl != _INFINITY:
+            if not ttl >= 0:
+                raise ValueError(f"ttl must be non-negative, not {ttl!r}")
+            self._timed = True
+        now = self._now()
+        entry.expires = now + ttl
+        if self._block_of is not None:
+            entry.block = self._join_block(self._block_of(key))
+        self._store(entry, now)
+
+    def _new_entry(self, key: Any, value: Any, size: float, cost: float, dirty: bool) -> Entry:
+        """The caller sets `expires`."""
         if _COMPILED:
             # C zeroes the fields, and a call to __init__ is a tenth of an insert.
             entry = Entry.__new__(Entry)
@@ -153,14 +171,9 @@ class Core(Blocks):
         entry.dirty = dirty
         if dirty:
             entry.write_cost = self._price_write(entry)
-        if ttl != _INFINITY:
-            if not ttl >= 0:
-                raise ValueError(f"ttl must be non-negative, not {ttl!r}")
-            self._timed = True
-        now = self._now()
-        entry.expires = now + ttl
-        if self._block_of is not None:
-            entry.block = self._join_block(self._block_of(key))
+        return entry
+
+    def _store(self, entry: Entry, now: float) -> None:
         try:
             if self._policy.vets_entries:
                 self._policy.vet(entry, now)
@@ -188,20 +201,18 @@ class Core(Blocks):
         `timed`: the cost is that of a load of this key. Otherwise it is a stand-in, which proves nothing,
         and the value is taken to cost `share` of what its key does.
         """
-        entries = self._entries
-        entry = entries.get(key)
+        entry = self._entries.get(key)
         if entry is not None:
             self._policy._measured(entry, timed, share, self._now())
 
     def _place(self, entry: Entry, now: float) -> Entry:
         """Make room, then add `entry` or pour it into the one already there. Returns the one cached."""
-        entries = self._entries
         while True:
-            current = entries.get(entry.key)
+            current = self._namesake(entry)
             if current is None:
-                while entries and self._used + entry.size > self._capacity:
+                while self._count and self._used + entry.size > self._capacity:
                     self._make_room(entry, now)
-                if entries.setdefault(entry.key, entry) is entry:
+                if self._enter(entry):
                     self._link(entry)
                     self._policy.add(entry, now)
                     if not entry.dirty:
@@ -215,7 +226,16 @@ class Core(Blocks):
             else:
                 self._make_room(entry, now)
 
+    def _namesake(self, entry: Entry) -> Entry | None:
+        """The entry that is cached under the key of this new one."""
+        return self._entries.get(entry.key)
+
+    def _enter(self, entry: Entry) -> bool:
+        """False if the key has been taken meanwhile."""
+        return self._entries.setdefault(entry.key, entry) is entry
+
     def _link(self, entry: Entry) -> None:
+        self._count += 1
         self._ticks += 1
         entry.tick = self._ticks
         self._used += entry.size
@@ -265,14 +285,16 @@ class Core(Blocks):
             self._write_back(entry)
             if entry.dirty or not entry.tick:
                 return
-        entries = self._entries
-        removed = entries.pop(entry.key, None)
+        self._take_out(entry, cause)
+
+    def _take_out(self, entry: Entry, cause: str | None) -> None:
+        removed = self._entries.pop(entry.key, None)
         if removed is not None:
             self._unlink(removed, cause)
         if entry.tick:
             self._abandon(entry, cause)
 
-    def _abandon(self, entry: Entry, cause: str) -> None:
+    def _abandon(self, entry: Entry, cause: str | None) -> None:
         """Drop an entry that the dict cannot find, since its key's hash has changed."""
         kept = {other.key: other for other in list(self._entries.values()) if other is not entry}
         lost = set(self._entries.values()).difference(kept.values())
@@ -289,7 +311,8 @@ class Core(Blocks):
     def _forget(self, entry: Entry, cause: str | None) -> None:
         self._policy.remove(entry, cause is not None and cause != "expired")
         entry.tick = 0
-        self._used = max(self._used - entry.size, 0.0) if self._entries else 0.0
+        self._count -= 1
+        self._used = max(self._used - entry.size, 0.0) if self._count else 0.0
         if entry.expires < _INFINITY:
             self._expiring.remove(entry)
         if entry.dirty:

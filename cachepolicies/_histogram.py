@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -44,7 +43,12 @@ class Histogram:
         self._total = 0.0
 
     def observe(self, value: float) -> None:
-        self._counts[bisect_left(self._bounds, value)] += 1
+        index = 0
+        for bound in self._bounds:  # Compiled, this is quicker than bisect.
+            if value <= bound:
+                break
+            index += 1
+        self._counts[index] += 1
         self._total += value
 
     def snapshot(self) -> Distribution:

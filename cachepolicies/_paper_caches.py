@@ -8,7 +8,7 @@ from datetime import timedelta
 from typing import Any, TypeVar
 
 from cachepolicies._cache import K, PolicyCache, V
-from cachepolicies.policies._levels import Levels, Request, checked_costs
+from cachepolicies.policies._levels import Levels, LevelWanted, checked_costs
 from cachepolicies.policies._modified_landlord import DeclinedError
 
 __all__ = [
@@ -135,7 +135,7 @@ class MultiLevelCache(PolicyCache[K, V]):
                 merged = lower
         return merged
 
-    def _request_for(self, level: int, level_costs: Sequence[float] | None = None) -> Request:
+    def _request_for(self, level: int, level_costs: Sequence[float] | None = None) -> LevelWanted:
         levels = self._levels
         if levels.costs is None:
             raise ValueError("to ask for a level, give the cache level_costs")
@@ -143,9 +143,9 @@ class MultiLevelCache(PolicyCache[K, V]):
             raise ValueError(f"level must be from 1 to {levels.lowest}, not {level!r}")
         if level_costs is not None and len(level_costs) != levels.lowest:
             raise ValueError(f"level_costs must have {levels.lowest} levels, as the cache's does")
-        return Request(int(level), None if level_costs is None else checked_costs(level_costs))
+        return LevelWanted(int(level), None if level_costs is None else checked_costs(level_costs))
 
-    def _asking(self, key: K, request: Request, call: Callable[[], T]) -> T:
+    def _asking(self, key: K, request: LevelWanted, call: Callable[[], T]) -> T:
         requests, key_hash = self._levels.requests, hash(key)
         requests[key_hash] = request
         try:

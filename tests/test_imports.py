@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -10,6 +11,11 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 STANDARD = set(sys.stdlib_module_names)
+PROXY = "cachepolicies_redis._proxy"
+LAYERS = [
+    *("settings", "counters", "runtime", "protocol", "upstream", "cache", "clients", "writeback"),
+    *("monitoring", "assembly", "server"),
+]
 
 
 def imports(folder):
@@ -53,6 +59,55 @@ def test_the_library_imports_only(folder, allowed):
 )
 def test_it_does_not_import(folder, forbidden):
     assert [pair for pair in imports(folder) if within(pair[1], forbidden)] == []
+
+
+def import_graph():
+    """What each of the repository's modules imports, in functions and for types too."""
+    files = {}
+    for root, pattern in [
+        (".", "cachepolicies/**/*.py"),
+        ("adapters", "**/*.py"),
+        ("loadtest", "cachepolicies_loadtest/**/*.py"),
+        ("loadtest/benchmarks", "*.py"),
+        ("tests", "**/*.py"),
+    ]:
+        for file in (ROOT / root).glob(pattern):
+            files[".".join(file.relative_to(ROOT / root).with_suffix("").parts).removesuffix(".__init__")] = (
+                file
+            )
+    graph = {module: set() for module in files}
+    for module, file in files.items():
+        package = module if file.name == "__init__.py" else module.rpartition(".")[0]
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names} & files.keys()
+            elif isinstance(node, ast.ImportFrom):
+                source = resolve_name("." * node.level + (node.module or ""), package)
+                names = {f"{source}.{alias.name}" for alias in node.names}
+                graph[module] |= {name if name in files else source for name in names} & files.keys()
+    return graph
+
+
+def test_there_is_no_import_cycle():
+    graph = import_graph()
+    assert f"{PROXY}.assembly" in graph[f"{PROXY}.server"]
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)  # It raises, naming any cycle.
+
+
+def test_each_layer_of_the_proxy_imports_only_those_before_it():
+    def layer(module):
+        return LAYERS.index(module.split(".")[2])
+
+    graph = {
+        module: imported for module, imported in import_graph().items() if module.startswith(f"{PROXY}.")
+    }
+    upward = [
+        (module, other)
+        for module, imported in graph.items()
+        for other in imported & graph.keys()
+        if layer(other) > layer(module)
+    ]
+    assert upward == []
 
 
 def loaded_by(statement):

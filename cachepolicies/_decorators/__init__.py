@@ -1,6 +1,6 @@
 """`cached` and `cachedmethod`.
 
-A call goes to a `Memo`, which answers hits; anything else becomes a `Request`, which starts or joins a
+A call goes to a `Memo`, which answers hits; anything else becomes a `PendingCall`, which starts or joins a
 load. Both reach the cache only through its `Guard`.
 """
 

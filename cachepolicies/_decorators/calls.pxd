@@ -6,7 +6,7 @@ from cachepolicies._core cimport Core
 from cachepolicies._decorators.clock cimport latest_possible_time
 from cachepolicies._decorators.guard cimport Guard, begin_read, end_read
 from cachepolicies._decorators.memo cimport Memo
-from cachepolicies._decorators.request cimport Request
+from cachepolicies._decorators.request cimport PendingCall
 from cachepolicies._decorators.vectorcall cimport (
     PyVectorcall_NARGS, borrow_tuple, enable_vectorcall, keywords_dict, keywords_key, offer_tuple,
     own_attribute, refers_to,
@@ -144,7 +144,7 @@ cdef inline object _call_plain(Memo memo, instance, PyObject **stack, Py_ssize_t
             _refuse_unhashable(memo, key, borrow_tuple(stack, count), _keywords(stack, count, names))
     if value is _MISSING:
         args = key if names == NULL else borrow_tuple(stack, count)
-        return Request(memo, guard, key, instance, args, _keywords(stack, count, names), True).answer()
+        return PendingCall(memo, guard, key, instance, args, _keywords(stack, count, names), True).answer()
     if names == NULL:
         offer_tuple(key)
     return value
@@ -156,7 +156,7 @@ cdef inline object _call_in_full(Memo memo, instance, PyObject **stack, Py_ssize
         return _call_async(memo, instance, args, _keywords(stack, count, names))
     found = find(memo, instance, args, _keywords(stack, count, names))
     offer_tuple(args)
-    return (<Request>found).answer() if type(found) is Request else found
+    return (<PendingCall>found).answer() if type(found) is PendingCall else found
 
 
 cdef inline dict _keywords(PyObject **stack, Py_ssize_t count, PyObject *names):

@@ -10,7 +10,7 @@ from cachepolicies._build import COMPILED
 from cachepolicies._decorators import awaiting
 from cachepolicies._decorators.guard import BUSY
 from cachepolicies._decorators.memo import KEYWORD_MARK, MISSING, NO_INSTANCE, Memo
-from cachepolicies._decorators.request import Request, refuse_unhashable
+from cachepolicies._decorators.request import PendingCall, refuse_unhashable
 
 # Under these names they are C variables when compiled.
 _COMPILED = COMPILED
@@ -24,7 +24,7 @@ _beside: dict[int, Memos] = {}
 
 
 def find(memo: Memo, instance: Any, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Any:
-    """The cached value, or else a `Request` that will get it."""
+    """The cached value, or else a `PendingCall` that will get it."""
     if _COMPILED and memo.plain and kwargs is None and len(args) == 1:
         value = _by_shortcut(memo, args[0])  # type: ignore[name-defined]  # noqa: F821
         if value is not _MISSING:
@@ -32,7 +32,7 @@ def find(memo: Memo, instance: Any, args: tuple[Any, ...], kwargs: dict[str, Any
     guard = memo.guard if memo.cache_of is None else memo.guard_for(instance)
     key = args if kwargs is None and memo.keyed_by_args else memo.key_of(instance, args, kwargs)
     if memo.lock is not None:
-        return Request(memo, guard, key, instance, args, kwargs, False)
+        return PendingCall(memo, guard, key, instance, args, kwargs, False)
     try:
         if _COMPILED and begin_read(guard):  # type: ignore[name-defined]  # noqa: F821
             try:
@@ -45,12 +45,12 @@ def find(memo: Memo, instance: Any, args: tuple[Any, ...], kwargs: dict[str, Any
         else:
             value = guard.run(None, _read, (memo, guard, key, False))
             if value is BUSY:
-                return Request(memo, None, key, instance, args, kwargs, False)
+                return PendingCall(memo, None, key, instance, args, kwargs, False)
     except TypeError:
         _refuse_unhashable(memo, key, args, kwargs)
         raise
     if value is _MISSING:
-        return Request(memo, guard, key, instance, args, kwargs, True)
+        return PendingCall(memo, guard, key, instance, args, kwargs, True)
     return value
 
 
@@ -78,7 +78,7 @@ class Caller:
         if self._memo.is_async:
             return _call_async(self._memo, self._instance, args, kwargs or None)
         found = find(self._memo, self._instance, args, kwargs or None)
-        return found.answer() if type(found) is Request else found
+        return found.answer() if type(found) is PendingCall else found
 
 
 class Binder:

@@ -8,7 +8,7 @@ cdef object _HIT, _LEAD, _FOLLOW, _REFRESH, _ALONE
 
 
 @cython.final
-cdef class Request:
+cdef class PendingCall:
     cdef Memo _memo
     cdef Guard _guard
     cdef Load _load

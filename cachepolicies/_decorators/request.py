@@ -25,7 +25,7 @@ _REFRESH = "refresh"
 _ALONE = "alone"  # Waiting might never end, so the function is called and its result is not shared.
 
 
-class Request:
+class PendingCall:
     _load: Load
 
     def __init__(

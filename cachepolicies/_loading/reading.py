@@ -26,7 +26,7 @@ ABSENT: Any = object()
 _UNMEASURED_SECONDS = 0.001
 
 
-class Load:
+class StoreCall:
     """One call of `load_many`: the keys to ask for, what it returned, and all that the batch has found."""
 
     def __init__(self) -> None:
@@ -152,9 +152,9 @@ class Reading(Generic[K, V]):
             self._batches.end(batch)
 
     @contextmanager
-    def _loading(self, batch: Batch) -> Iterator[Load]:
+    def _loading(self, batch: Batch) -> Iterator[StoreCall]:
         """Surrounds the call of `load_many`, and caches what it returns."""
-        load = Load()
+        load = StoreCall()
         with self._lock:
             self._batches.leave(batch)
             for key in list(batch.keys):
@@ -187,7 +187,7 @@ class Reading(Generic[K, V]):
             yield
             timing.paid(monotonic() - started)
 
-    def _keep(self, batch: Batch, load: Load, asked: int, timing: Timing, elapsed: float) -> None:
+    def _keep(self, batch: Batch, load: StoreCall, asked: int, timing: Timing, elapsed: float) -> None:
         returned = {key: value for key, value in load.returned.items() if key not in load.found}
         requested = {key: returned.pop(key) for key in batch.keys if key in returned}
         load.found.update(requested)

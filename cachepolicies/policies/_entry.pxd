@@ -1,3 +1,6 @@
+cdef extern from *:
+    ctypedef bint _Flag "char"
+
 cdef double _NEVER
 
 
@@ -14,7 +17,9 @@ cdef class Entry:
     cdef public double cost
     cdef public long long tick, mark
     cdef public short count, area
-    cdef public bint dirty
+    cdef public _Flag dirty
+    cdef public unsigned char _epoch
+    cdef public unsigned short _owner
     cdef public double size
     cdef public Block block
     cdef public double expires, rank

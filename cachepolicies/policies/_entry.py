@@ -32,8 +32,8 @@ class Entry:
     """
 
     __slots__ = (
-        "area", "block", "cost", "count", "dirty", "expires", "expiry_slot", "hash", "key", "mark", "newer",
-        "older", "rank", "size", "slot", "stamp", "tick", "value", "write_cost",
+        "_epoch", "_owner", "area", "block", "cost", "count", "dirty", "expires", "expiry_slot", "hash",
+        "key", "mark", "newer", "older", "rank", "size", "slot", "stamp", "tick", "value", "write_cost",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -48,6 +48,7 @@ class Entry:
         self.expiry_slot = -1
         self.hash = 0
         self.tick = 0  # 0 while not cached
+        self._owner = self._epoch = 0  # for the proxy, in bytes that would otherwise be padding
 
         self.rank = 0.0
         self.stamp = 0.0

@@ -7,6 +7,8 @@ from array import array
 NOTE_BITS = 18
 _SLOTS_PER_ENTRY = 3
 _LEAST_SLOTS = 4096
+_SLOTS_ADDED = 128
+_NO_RECORDS = array("q", [0])
 _TICK_BITS = 30
 _TICK_MASK = (1 << _TICK_BITS) - 1
 _NOTE_MASK = (1 << NOTE_BITS) - 1
@@ -19,26 +21,27 @@ class History:
 
     A record packs some bits of the key's hash, the policy's note of it, and the tick of its last request. A
     false match or a wrapped tick only misjudges one entry. The table is allocated when first needed, and
-    has three to six slots for each entry of the fullest cache seen.
+    grows a little at a time (linear hashing) to three slots for each entry of the fullest cache seen.
     """
 
     def __init__(self) -> None:
-        self._records = array("q", [0])
+        self._table = self._records = array("q", [0])  # compiled, the second is a view of the first
         self.slots = 1
+        self._mask = 0
         self.age = 0  # of the record that `recall` last found
 
     def remember(self, key_hash: int, note: int, tick: int, entries: int) -> None:
         """`note` has `NOTE_BITS` bits, and is not 0."""
         if self.slots < _SLOTS_PER_ENTRY * entries or self.slots < _LEAST_SLOTS:
-            self._grow(max(_SLOTS_PER_ENTRY * entries, _LEAST_SLOTS))
+            self._grow()
         mixed = _mix(key_hash)
         record = (mixed & _CHECK_MASK) << _CHECK_SHIFT | note << _TICK_BITS | (tick & _TICK_MASK)
-        self._records[(mixed >> 19) & (self.slots - 1)] = record
+        self._records[self._slot(mixed)] = record
 
     def recall(self, key_hash: int, tick: int) -> int:
         """Take out the key's record, and return its note; 0 if there is none."""
         mixed = _mix(key_hash)
-        slot = (mixed >> 19) & (self.slots - 1)
+        slot = self._slot(mixed)
         record = self._records[slot]
         if record >> _CHECK_SHIFT != mixed & _CHECK_MASK:
             return 0
@@ -46,13 +49,23 @@ class History:
         self.age = (tick - record) & _TICK_MASK
         return (record >> _TICK_BITS) & _NOTE_MASK
 
-    def _grow(self, wanted: int) -> None:
-        copies = 1
-        while self.slots * copies < wanted:
-            copies *= 2
-        # Repeating the table leaves each record wherever the longer index may look for it.
-        self._records = array("q", bytes(self._records)) * copies
-        self.slots *= copies
+    def _slot(self, mixed: int) -> int:
+        slot = (mixed >> 19) & self._mask
+        return slot if slot < self.slots else slot & (self._mask >> 1)
+
+    def _grow(self) -> None:
+        self._records = _NO_RECORDS  # An array cannot grow while it is viewed.
+        try:
+            if self.slots < _LEAST_SLOTS:
+                self._table = array("q", [0]) * _LEAST_SLOTS
+            else:
+                # The copy leaves each record wherever the longer index may look for it.
+                start = self.slots & (self._mask >> 1)
+                self._table.extend(self._table[start : start + _SLOTS_ADDED])
+        finally:
+            self._records = self._table
+            self.slots = len(self._table)
+            self._mask = (1 << (self.slots - 1).bit_length()) - 1
 
 
 def _mix(key_hash: int) -> int:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from cachepolicies.policies._entry import Entry
 
 
-class Request(NamedTuple):
+class LevelWanted(NamedTuple):
     level: int
     costs: Sequence[float] | None = None
 
@@ -30,8 +30,8 @@ class Levels:
     def __init__(self, costs: Sequence[float] | None) -> None:
         self.costs = None if costs is None else checked_costs(costs)
         self.lowest = 2 if self.costs is None else len(self.costs)
-        self.requests: dict[int, Request] = {}  # by the key's hash, for the length of one call
-        self._held: dict[Entry, Request] = {}
+        self.requests: dict[int, LevelWanted] = {}  # by the key's hash, for the length of one call
+        self._held: dict[Entry, LevelWanted] = {}
 
     def held(self, entry: Entry) -> int:
         if self.costs is None:
@@ -46,14 +46,14 @@ class Levels:
 
     def read(self, entry: Entry) -> int:
         """The level that a hit asks for."""
-        return self.requests.get(entry.hash, Request(self.lowest)).level
+        return self.requests.get(entry.hash, LevelWanted(self.lowest)).level
 
     def written(self, entry: Entry) -> int:
         """The level of a value that is being stored."""
         return self.held(entry) if self.costs is None else self.read(entry)
 
     def store(self, entry: Entry) -> None:
-        self._held[entry] = self.requests.pop(entry.hash, Request(self.lowest))
+        self._held[entry] = self.requests.pop(entry.hash, LevelWanted(self.lowest))
 
     def relabel(self, entry: Entry, level: int) -> None:
         self._held[entry] = self._held[entry]._replace(level=level)

@@ -24,7 +24,7 @@ import redis
 from cachepolicies_loadtest._load.processes import start_proxy
 from cachepolicies_loadtest._relay import Relay
 from cachepolicies_redis._local_server import HOST, LocalServer, free_port
-from cachepolicies_redis._proxy import resp
+from cachepolicies_redis._proxy.protocol import resp
 
 WRITES = 2_000
 DIRTY_AGE_SECONDS = 0.02

@@ -3,6 +3,7 @@
 The policies benchmark and the tests share these. Nothing here depends on the machine.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from random import Random
@@ -102,5 +103,10 @@ def recurse(name: str, noise: str, **options: Any) -> int:
             backend.work(1)
 
         remembered = cached(**options)(solve)
-        remembered(*first)
+        limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(max(limit, 3000))  # Uncompiled, a cached call takes three frames.
+        try:
+            remembered(*first)
+        finally:
+            sys.setrecursionlimit(limit)
     return backend.loads

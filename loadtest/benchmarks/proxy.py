@@ -1,6 +1,7 @@
 """The proxy beside direct Redis and twemproxy, driven by redis-benchmark with 50 clients on loopback.
 
-Arguments choose among: speed, latency, memory, idle. Without any, it runs them all.
+Arguments choose among: speed, hit_ratios, latency, memory, idle. Without any, it runs them all. `hit_ratios`
+also draws docs/proxy-throughput.svg.
 """
 
 from __future__ import annotations
@@ -22,15 +23,22 @@ from statistics import median
 
 import psutil
 import redis
+from matplotlib import rc_context
+from matplotlib.figure import Figure
 
 from cachepolicies_loadtest._relay import Relay
 from cachepolicies_redis._local_server import HOST, LocalServer, die_with_parent, free_port
+from cachepolicies_redis._proxy.cache.sizes import ENTRY_OVERHEAD
+from cachepolicies_redis._proxy.protocol import resp
 
 KEYS = 10_000
 MANY_KEYS = 100_000_000  # of which hardly any exists or is read twice
 VALUE_BYTES = 100
 REPEATS = 5
 IDLE_CLIENTS = 5_000
+UNIFORM_KEYS = 200_000
+ENTRY_BYTES = ENTRY_OVERHEAD + len(b"key:000000000000") + len(resp.bulk(b"x" * VALUE_BYTES))
+CHART = Path(__file__).parents[2] / "docs" / "proxy-throughput.svg"
 
 
 @dataclass(frozen=True)
@@ -119,7 +127,7 @@ def interleaved(ports: dict[str, int], measure: Callable[[int], Run]) -> dict[st
 def speed(server: LocalServer) -> None:
     print("| requests a second | direct | twemproxy | proxy | to direct | to twemproxy |")
     print("|---|--:|--:|--:|--:|--:|")
-    with proxy(server.port) as ours, twemproxy(server.port) as theirs:
+    with proxy(server.port, "--max-memory", "16mb") as ours, twemproxy(server.port) as theirs:
         ports = {"direct": server.port, "twemproxy": theirs.port, "proxy": ours.port}
         read_every_key(ours.port)
         for label, test, requests, pipeline, keys in (
@@ -127,7 +135,7 @@ def speed(server: LocalServer) -> None:
             ("GET hits", "get", 40_000, 1, KEYS),
             ("SET, pipeline 16", "set", 200_000, 16, KEYS),
             ("SET", "set", 30_000, 1, KEYS),
-            ("GET misses, pipeline 16", "get", 100_000, 16, MANY_KEYS),
+            ("GET misses, pipeline 16", "get", 300_000, 16, MANY_KEYS),
             ("GET misses", "get", 20_000, 1, MANY_KEYS),
         ):
             measure = partial(drive, test=test, requests=requests, pipeline=pipeline, keys=keys)
@@ -135,6 +143,57 @@ def speed(server: LocalServer) -> None:
             direct, peer, own = (run.per_second for run in runs.values())
             ratios = f"{own / direct:.2f} | {own / peer:.2f}"
             print(f"| {label} | {direct:,.0f} | {peer:,.0f} | {own:,.0f} | {ratios} |")
+
+
+def counts(port: int) -> tuple[int, int, int]:
+    """Of a proxy: its hits, its reads, and the commands that Redis has run."""
+    with redis.Redis(HOST, port) as client:
+        info = client.info()
+    reads = sum(info[f"cachepolicies_{name}"] for name in ("hits", "delayed_hits", "misses"))
+    return info["cachepolicies_hits"], reads, info["total_commands_processed"]
+
+
+def fill(port: int, keys: int) -> None:
+    with redis.Redis(HOST, port) as client:
+        for first in range(0, keys, 10_000):
+            client.mset({f"key:{number:012}": "x" * VALUE_BYTES for number in range(first, first + 10_000)})
+
+
+def hit_ratios(server: LocalServer) -> None:
+    """Keys are read uniformly at random, so the share of them that fits is the hit ratio."""
+    print("| hits | direct | twemproxy | proxy | to twemproxy | commands at Redis a read |")
+    print("|--:|--:|--:|--:|--:|--:|")
+    fill(server.port, UNIFORM_KEYS)
+    measure = partial(drive, test="get", requests=400_000, pipeline=16, keys=UNIFORM_KEYS)
+    points = []
+    for share in (0.03, 0.25, 0.5, 0.75, 0.9, 1.01):
+        memory = str(int(share * UNIFORM_KEYS * ENTRY_BYTES))
+        with proxy(server.port, "--max-memory", memory) as ours, twemproxy(server.port) as theirs:
+            measure(ours.port, requests=int(UNIFORM_KEYS * (3 + 9 * share)))
+            before = counts(ours.port)
+            measure(ours.port)
+            hits, reads, commands = (new - old for old, new in zip(before, counts(ours.port), strict=True))
+            runs = interleaved({"direct": server.port, "twemproxy": theirs.port, "proxy": ours.port}, measure)
+        direct, peer, own = (run.per_second for run in runs.values())
+        points.append((100 * hits / reads, direct / peer, own / peer))
+        rates = f"{direct:,.0f} | {peer:,.0f} | {own:,.0f}"
+        print(f"| {hits / reads:.0%} | {rates} | {own / peer:.2f} | {commands / reads:.2f} |", flush=True)
+    draw(points)
+
+
+def draw(points: list[tuple[float, float, float]]) -> None:
+    hits, direct, own = zip(*points, strict=True)
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(hits, direct, "s--", color="#777777", label="straight to Redis")
+    axes.plot(hits, own, "o-", color="#0b62a4", linewidth=2, label="through cachepolicies")
+    axes.axhline(1, color="#c05a00", label="through twemproxy")
+    axes.set(xlabel="the proxy's hit ratio, %", ylabel="GETs a second ÷ twemproxy's", xlim=(0, 102))
+    axes.set(title="Pipelined GETs on loopback", ylim=(0, 1.15 * max(*direct, *own)))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, loc="lower right", ncols=3)
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "cachepolicies"}):
+        figure.savefig(CHART, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
 
 
 def latency(server: LocalServer) -> None:
@@ -196,12 +255,11 @@ def idle(server: LocalServer) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, latency, memory, idle)}
+    parts = {part.__name__: part for part in (speed, hit_ratios, latency, memory, idle)}
     if missing := [tool for tool in ("redis-benchmark", "nutcracker") if shutil.which(tool) is None]:
         sys.exit(f"this benchmark needs {' and '.join(missing)} on PATH")
     with LocalServer() as server:
-        with redis.Redis(HOST, server.port) as client:
-            client.mset({f"key:{number:012}": "x" * VALUE_BYTES for number in range(KEYS)})
+        fill(server.port, KEYS)
         for name in sys.argv[1:] or parts:
             parts[name](server)
             print()

@@ -19,7 +19,7 @@ import uvloop
 from cachepolicies_loadtest._load.processes import start_proxy
 from cachepolicies_loadtest._relay import Relay
 from cachepolicies_redis._local_server import HOST, LocalServer
-from cachepolicies_redis._proxy import resp
+from cachepolicies_redis._proxy.protocol import resp
 
 KEYS = 10_000
 ZIPF_EXPONENT = 0.99

@@ -123,7 +123,9 @@ def _rent_per_second(trace: Trace, settings: Settings) -> float | None:
 
 def _proxy(trace: Trace, settings: Settings, best: Result) -> str:
     """The proxy counts bytes, with an overhead for each entry that only its own recordings include."""
-    from cachepolicies_redis._proxy.near import ENTRY_OVERHEAD  # Loads the proxy, so only when it is advised.
+    from cachepolicies_redis._proxy.cache.sizes import (
+        ENTRY_OVERHEAD,  # Loads the proxy, so only when it is advised.
+    )
 
     recorded = RECORDING_NOTE in trace.notes
     value = _ASSUMED_BYTES if trace.sizes is None else _mean_size_of_a_key(trace.ids, trace.sizes)

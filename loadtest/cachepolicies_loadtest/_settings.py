@@ -40,6 +40,8 @@ class Options(TypedDict, total=False):
 
     stated_costs: bool | None
     """Whether the trace's costs are prices, which the default policy believes, and not noisy timings."""
+    admission: bool | None
+    """Whether a miss is stored only if the proxy would admit it."""
     delay: float | str | None
     """How long a fetch takes: a number of requests, or a time such as "5ms"."""
     rent: float | str | None
@@ -78,6 +80,7 @@ class Settings:
     window: int = 1
     level_costs: Ladders = ()
     stated_costs: bool = True
+    admission: bool = False
 
     @classmethod
     def resolve(cls, trace: Trace, options: Options) -> Settings:
@@ -96,6 +99,7 @@ class Settings:
             raise ValueError(
                 "a batch needs blocks: give the trace a block column, --block-keys or --block-prefix"
             )
+        model = _model(given)
         mean_cost = 1.0 if trace.costs is None else float(trace.costs.mean())
         return cls(
             _not_huge("delay", delay),
@@ -108,10 +112,11 @@ class Settings:
             _price("block_cost", given.get("block_cost", 0)),
             batch,
             given.get("seed", 0),
-            _model(given),
+            model,
             _count("window", given.get("window", 1)),
             _ladders(given.get("level_costs", ())),
             trace.costs is None or bool(given.get("stated_costs", False)),
+            bool(given.get("admission", False)) and model is None,
         )
 
     def dirties(self, trace: Trace) -> bool:
@@ -123,6 +128,8 @@ class Settings:
             parts.append("those costs are timings, which may be noisy")
         if self.model:
             parts = [f"the {self.model} model, whose total is {_OBJECTIVES[self.model]}"]
+        if self.admission:
+            parts.append("a miss is stored only if the proxy would admit it")
         if self.window > 1:
             parts.append(f"requests are reordered within {self.window:,} places")
         if self.delay:

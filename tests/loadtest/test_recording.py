@@ -11,7 +11,7 @@ from cachepolicies_loadtest._commands.compare import app
 from cachepolicies_loadtest._load.script import Script
 from support.servers import ProxyProcess, Server
 
-SCRIPT = Script.of(workloads.generate("mixed", requests=4_000, keys=500, seed=1), repeats=False)
+SCRIPT = Script.of(workloads.generate("mixed", requests=10_000, keys=500, seed=1), repeats=False)
 NAMES = [f"secret:{{{block}}}:{key}" for key, block in enumerate(SCRIPT.blocks)]
 VALUES = [b"private".ljust(size, b".") for size in SCRIPT.sizes]
 MEMORY = "100000b"
@@ -71,6 +71,4 @@ def test_compare_is_within_two_points_of_the_proxys_hit_ratio(tmp_path, policy, 
     ]
     (row,) = json.loads(CliRunner().invoke(app, arguments, catch_exceptions=False).stdout)["results"]
     # With no --delay, compare takes a fetch to be instant, and so counts a delayed hit as a hit.
-    assert 1 - row["misses"] / row["requests"] == pytest.approx(
-        1 - seen["misses"] / sum(seen.values()), abs=0.02
-    )
+    assert row["hit_ratio"] == pytest.approx(1 - seen["misses"] / sum(seen.values()), abs=0.02)

@@ -4,10 +4,12 @@ import bz2
 import gzip
 import io
 import lzma
+from pathlib import Path
 
 import pytest
 import zstandard
 
+from cachepolicies_loadtest import replay
 from cachepolicies_loadtest.traces import Op, Request, TraceError, read_trace
 
 CLEAN = """\
@@ -114,7 +116,7 @@ def test_keys_in_a_legacy_code_page_stay_distinct():
         ('{"key":"a"}\n{"key":"b"}\n', "no header with a key column"),
         ("Report\nkey\na\n", "line 1: 'Report' looks like a title"),
         (b"PK\x03\x04rest", "spreadsheet"),
-        ("# cachepolicies recording 2\nkey\na\n", "needs a newer cachepolicies"),
+        ("# cachepolicies recording 3\nkey\na\n", "needs a newer cachepolicies"),
     ],
 )
 def test_refusals_name_the_cause(content, message):
@@ -207,3 +209,12 @@ def test_rows_that_hold_a_column_name_are_no_header():
 def test_a_number_that_would_overflow_the_totals_is_refused():
     with pytest.raises(TraceError, match=r"line 3: the size '1e308' is above"):
         read("key,size\na,1\nb,1e308\n")
+
+
+def test_a_version_2_recording_is_read_and_replayed_with_admission():
+    trace = read_trace(Path(__file__).with_name("samples") / "recording-v2.csv")
+    assert [trace.count(op) for op in Op] == [9, 0, 5]
+    assert (trace.keys[0], trace.sizes[0], trace.costs[1]) == ("session:1", 342, 0.000164)
+    # The session's third value is not kept, as the two before it changed before they had two hits.
+    assert replay(trace, "lru", "1mb").hits == 3
+    assert replay(trace, "lru", "1mb", admission=False).hits == 4

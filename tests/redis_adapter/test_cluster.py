@@ -9,7 +9,7 @@ import redis
 import redis.asyncio
 
 from cachepolicies_redis import AsyncRedisStore, RedisStore
-from cachepolicies_redis._proxy.hub import Hub
+from cachepolicies_redis._proxy.assembly import Proxy
 from cachepolicies_redis._proxy.settings import Address, Settings, StartupError
 from support.cluster import Cluster, decode, run, slot_of
 from support.differential import READS, WRITES, _fill
@@ -77,6 +77,8 @@ def test_random_commands_get_the_bytes_that_one_redis_gives(cluster, proxy, conn
     with Server(kind=cluster.primaries[0].kind) as twin, RespClient(twin, protocol) as direct:
         for _ in range(200):
             commands = random_commands(generator)
+            if generator.random() < 0.3:  # or the keys change too often to be admitted
+                commands += [[b"GET", generator.choice([b"{a}a", b"{b}b"])]] * 20
             if generator.random() < 0.5:
                 assert through.pipeline(*commands) == direct.pipeline(*commands), commands
             else:
@@ -309,7 +311,7 @@ def test_a_block_that_spans_nodes_is_fetched_and_flushed_from_each_keys_own(clus
             replies = client.pipeline(*(f"GET {key}" for key in row))
             assert [decode(reply).decode() for reply in replies] == row
         assert blocky.stat("prefetched") > 0
-        assert blocky.inside(lambda hub: hub.router.info())["cluster_redirects"] == 0
+        assert blocky.inside(lambda parts: parts.router.info())["cluster_redirects"] == 0
 
 
 def test_the_stores_take_redis_pys_cluster_clients(cluster, proxy):
@@ -330,9 +332,11 @@ def test_the_stores_take_redis_pys_cluster_clients(cluster, proxy):
 
 def test_every_primary_has_been_heard_before_the_port_opens(cluster):
     async def count_primaries():
-        with closing(Hub(Settings(upstream=Address(HOST, cluster.primaries[0].port), cluster=True))) as hub:
-            await hub.router.start()
-            return hub.router.info()["cluster_primaries_up"]
+        with closing(
+            Proxy(Settings(upstream=Address(HOST, cluster.primaries[0].port), cluster=True))
+        ) as parts:
+            await parts.router.start()
+            return parts.router.info()["cluster_primaries_up"]
 
     assert asyncio.run(count_primaries()) == 3
 

@@ -133,7 +133,7 @@ def test_dirty_keys_reach_a_slot_that_is_half_moved(cluster, client, tmp_path):
     migration = cluster.migration("{half}")
     migration.move("{half}a")
     with ProxyThread(cluster.primaries[0], cluster=True, **settings(tmp_path)) as holder:
-        eventually(lambda: not holder.hub.router.is_settled(b"{half}"))
+        eventually(lambda: not holder.parts.router.is_settled(b"{half}"))
         writer = holder.raw()
         assert set(writer.pipeline("SET {half}a 1", "SET {half}b 2", "SET {half}c 3", "MSET x 4 y 5")) == {OK}
         assert holder.stat("dirty_entries") == 5

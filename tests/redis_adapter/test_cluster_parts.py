@@ -7,11 +7,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from cachepolicies_redis._proxy.cluster.layout import Layout, parse_view
-from cachepolicies_redis._proxy.cluster.orders import Orders
-from cachepolicies_redis._proxy.cluster.poller import Poller
-from cachepolicies_redis._proxy.request import Call
+from cachepolicies_redis._proxy.protocol.request import Call
 from cachepolicies_redis._proxy.settings import Address
+from cachepolicies_redis._proxy.upstream.cluster.layout import Layout, parse_view
+from cachepolicies_redis._proxy.upstream.cluster.redirects import Redirects
+from cachepolicies_redis._proxy.upstream.poller import Poller
 
 A, B, C = (Address("127.0.0.1", port) for port in (1, 2, 3))
 
@@ -83,8 +83,7 @@ def refuse_at_random(seed):
     topology.moved = topology.owners.__setitem__
     timers = []
     loop = SimpleNamespace(time=lambda: 0, call_later=lambda _, *call: timers.append(partial(*call)))
-    hub = SimpleNamespace(loop=loop, settings=SimpleNamespace(timeout=1))
-    orders = Orders(hub, topology, lambda node, scope: node)
+    orders = Redirects(loop, 1, topology, lambda node, scope: node)
     refusals = [b"-%b 0 h:%d\r\n" % (kind, port) for kind in (b"MOVED", b"ASK") for port in (0, 1)]
     refusals.append(b"-TRYAGAIN Multiple keys request during rehashing of slot\r\n")
     commands, replies, ran = [], {}, []

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import redis
 
-from cachepolicies_redis._proxy import resp
+from cachepolicies_redis._proxy.protocol import resp
 from cachepolicies_redis._proxy.settings import Address, StartupError
 from support.resp_client import RespClient
 from support.servers import HOST, eventually, free_port
@@ -145,10 +145,15 @@ def test_a_user_who_may_not_select_keeps_the_database_chosen_before(server, prox
 def test_wrong_passwords_leave_nothing_behind(server, proxy_for, caplog):
     caplog.set_level(logging.DEBUG)
     proxy = proxy_for(server, credentials=OWN_LOGIN)
-    before = proxy.inside(lambda hub: (len(hub.connections), len(hub.links)))
+    before = proxy.inside(
+        lambda parts: (len(parts.network.connections), len(parts.nodes.shared_connections()))
+    )
     replies = proxy.raw().pipeline(*(f"AUTH guess{number}" for number in range(30)))
     assert all(reply.startswith(b"-WRONGPASS") for reply in replies)
-    assert proxy.inside(lambda hub: (len(hub.connections), len(hub.links))) == before
+    assert (
+        proxy.inside(lambda parts: (len(parts.network.connections), len(parts.nodes.shared_connections())))
+        == before
+    )
     assert "guess" not in caplog.text and "master" not in caplog.text
 
 

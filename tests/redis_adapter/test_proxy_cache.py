@@ -3,12 +3,14 @@
 import pytest
 
 from cachepolicies import DeclinedError, policies
-from cachepolicies_redis._proxy import resp
-from cachepolicies_redis._proxy.command_rules import CACHED_READS
-from cachepolicies_redis._proxy.near import ENTRY_OVERHEAD
-from cachepolicies_redis._proxy.patterns import Blocks, compile_globs
-from cachepolicies_redis._proxy.prefetch import Siblings
+from cachepolicies_redis._proxy.cache.prefetch import Siblings
+from cachepolicies_redis._proxy.cache.sizes import ENTRY_OVERHEAD
+from cachepolicies_redis._proxy.cache.table import name_of
+from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.protocol.command_rules import CACHED_READS
+from cachepolicies_redis._proxy.protocol.patterns import BlockNames, compile_globs
 from support.caches import refusing
+from support.proxy_thread import cached_entries
 from support.servers import eventually
 
 FILL = ["SET s text", "HSET h f 1", "RPUSH l a", "SADD e a", "ZADD z 1 a", "XADD x 1 a b"]
@@ -50,7 +52,10 @@ def test_mget_asks_only_for_what_is_missing_and_shares_with_get(redis_server, va
 def test_patterns_choose_the_keys(redis_server, proxy_for):
     proxy = proxy_for(redis_server, include=("user:*", "item:?"), exclude=("*:token",))
     proxy.raw().pipeline("GET user:1", "GET user:token", "MGET item:1 item:10 other user:token")
-    assert proxy.inside(lambda hub: {key[1] for key in hub.near.entries}) == {b"user:1", b"item:1"}
+    assert proxy.inside(lambda parts: {name_of(entry) for entry in cached_entries(parts)}) == {
+        b"user:1",
+        b"item:1",
+    }
 
 
 def test_globs_match_as_keys_does(redis_server):
@@ -93,7 +98,7 @@ def test_one_fetch_serves_all_who_wait_even_if_the_first_has_gone(redis_server, 
         other.send("GET k")
     proxy.await_stat("delayed_hits", 5)
     first.reset()
-    eventually(lambda: len(proxy.hub.clients) == 5)
+    eventually(lambda: len(proxy.parts.clients.connected) == 5)
     requests.release()
     assert [other.read() for other in others] == [resp.bulk(b"v")] * 5
     assert (redis_server.calls("get"), proxy.stat("entries")) == (1, 1)
@@ -107,8 +112,8 @@ def test_an_entry_has_its_fetch_time_as_cost_and_its_bytes_as_size(redis_server,
     requests.hold()
     client.send("GET k")
     requests.wait_for(b"GET")
-    held_from = proxy.inside(lambda hub: hub.loop.time())
-    eventually(lambda: proxy.inside(lambda hub: hub.loop.time()) > held_from + 0.032)
+    held_from = proxy.inside(lambda parts: parts.runtime.loop.time())
+    eventually(lambda: proxy.inside(lambda parts: parts.runtime.loop.time()) > held_from + 0.032)
     requests.release()
     assert len(client.read()) + len("k") + ENTRY_OVERHEAD == proxy.stat("currsize")
     assert proxy.stat("cost_paid") >= 0.03
@@ -122,8 +127,8 @@ def test_the_waiting_behind_a_fetch_adds_to_its_cost(valve, proxy_for):
     for client in clients:
         client.send("GET k")
     proxy.await_stat("delayed_hits", 5)
-    held_from = proxy.inside(lambda hub: hub.loop.time())
-    eventually(lambda: proxy.inside(lambda hub: hub.loop.time()) > held_from + 0.032)
+    held_from = proxy.inside(lambda parts: parts.runtime.loop.time())
+    eventually(lambda: proxy.inside(lambda parts: parts.runtime.loop.time()) > held_from + 0.032)
     requests.release()
     assert {client.read() for client in clients} == {resp.null(3)}
     fetch = proxy.stat("fetch_seconds").total
@@ -155,7 +160,7 @@ def test_usual_siblings_are_prefetched_and_counted(redis_server, proxy_for):
 
 
 def test_a_rare_sibling_is_not_prefetched_and_what_is_learned_is_bounded():
-    siblings = Siblings(Blocks(None), 8, timer=lambda: 0.0)
+    siblings = Siblings(BlockNames(None), 8, timer=lambda: 0.0)
     for visit in range(6000):
         for field in [b"name", b"mail", b"once%d" % visit, *[b"rare"] * (visit % 10 == 0)]:
             siblings.observe((0, b"{%d}:%b" % (visit, field), b""))
@@ -215,5 +220,5 @@ def test_rent_frees_memory_that_is_not_earning_it(redis_server, proxy_for, polic
 def test_a_policy_that_refuses_or_fails_costs_no_reply(redis_server, proxy_for, error, bugs):
     proxy = proxy_for(redis_server, policy=refusing(error))
     assert proxy.raw().call("GET k") == resp.null(2)
-    assert (proxy.stat("entries"), proxy.hub.counters.errors.pop("internal")) == (0, bugs)
-    proxy.hub.counters.errors["internal"] = 0
+    assert (proxy.stat("entries"), proxy.parts.runtime.counters.errors.pop("internal")) == (0, bugs)
+    proxy.parts.runtime.counters.errors["internal"] = 0

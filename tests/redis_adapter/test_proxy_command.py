@@ -13,7 +13,7 @@ import typer
 from typer.testing import CliRunner
 
 from cachepolicies_redis._commands import proxy as command
-from cachepolicies_redis._proxy import resp
+from cachepolicies_redis._proxy.protocol import resp
 from cachepolicies_redis._proxy.settings import Address, Settings
 from support.resp_client import RespClient
 from support.servers import HOST, ProxyProcess, eventually

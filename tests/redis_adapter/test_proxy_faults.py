@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from cachepolicies_redis._proxy import resp
+from cachepolicies_redis._proxy.protocol import resp
 from cachepolicies_redis._proxy.settings import Address
 from support.resp_client import RespClient
 from support.servers import HOST, eventually
@@ -46,11 +46,11 @@ def test_attempts_to_reconnect_back_off(redis_server, proxy_for):
     client = proxy.raw()
     client.call("PING")
     redis_server.kill()
-    started = proxy.hub.loop.time()
+    started = proxy.parts.runtime.loop.time()
     for _ in range(300):
         assert resp.is_outage(client.call("PING"))
     # The pause doubles from 20 ms to 500 ms, and jitter may halve it.
-    assert 1 <= proxy.errors("upstream_connect") <= 7 + (proxy.hub.loop.time() - started) / 0.25
+    assert 1 <= proxy.errors("upstream_connect") <= 7 + (proxy.parts.runtime.loop.time() - started) / 0.25
 
 
 def test_a_write_whose_reply_is_lost_is_not_sent_again(any_server, start_valve, proxy_for):

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from cachepolicies_redis._proxy import resp
+from cachepolicies_redis._proxy.protocol import resp
 from support.checked_load import CheckedLoad
 from support.servers import eventually
 

@@ -8,8 +8,8 @@ import tracemalloc
 import pytest
 
 from cachepolicies import policies
-from cachepolicies_redis._proxy import resp
-from cachepolicies_redis._proxy.client import Client
+from cachepolicies_redis._proxy.clients.client import Client
+from cachepolicies_redis._proxy.protocol import resp
 from support.resp_client import pack
 from support.servers import eventually
 
@@ -27,8 +27,11 @@ def send_until_stalled(client, data, most):
     return sent
 
 
-def held_bytes(hub):
-    return sum(client.parser.buffered() + client._transport.get_write_buffer_size() for client in hub.clients)
+def held_bytes(parts):
+    return sum(
+        client.inbox.parser.buffered() + client.replies.transport.get_write_buffer_size()
+        for client in parts.clients.connected
+    )
 
 
 def test_a_client_too_many_is_refused_until_another_leaves(redis_server, proxy_for):
@@ -37,7 +40,7 @@ def test_a_client_too_many_is_refused_until_another_leaves(redis_server, proxy_f
     assert first.call("PING") == second.call("PING") == PONG
     assert proxy.raw().read_to_end() == b"-ERR max number of clients reached\r\n"
     first.close()
-    eventually(lambda: len(proxy.hub.clients) == 1)
+    eventually(lambda: len(proxy.parts.clients.connected) == 1)
     assert proxy.raw().call("PING") == PONG
     assert proxy.errors("max_clients") == 1
 
@@ -114,7 +117,13 @@ def test_a_client_that_has_gone_is_freed_without_the_cycle_collector(redis_serve
             client.socket.sendall(b"*1\r\n$1000000\r\nunfinished")
             client.reset()
         eventually(
-            lambda: not any(type(thing) is Client and thing.hub is proxy.hub for thing in gc.get_objects()), 5
+            lambda: (
+                not any(
+                    type(thing) is Client and thing._connected is proxy.parts.clients.connected
+                    for thing in gc.get_objects()
+                )
+            ),
+            5,
         )
     finally:
         gc.enable()
@@ -123,8 +132,8 @@ def test_a_client_that_has_gone_is_freed_without_the_cycle_collector(redis_serve
 @pytest.mark.parametrize("policy", [info.name for info in policies.available() if info.practical])
 def test_max_memory_bounds_what_the_cache_allocates(redis_server, proxy_for, policy):
     """Tiny entries, each in its own block, are the worst case; keys read once fill the history."""
-    limit, rounds = (600_000, 12) if policy == "delayed-hits" else (120_000, 3)  # its history is longest
-    proxy = proxy_for(redis_server, policy=policy, max_memory=limit, heartbeat=60)
+    limit, rounds = 600_000, 25
+    proxy = proxy_for(redis_server, policy=policy, max_memory=limit, heartbeat=60, admission=False)
     client, generator = proxy.raw(3), random.Random(1)
     client.pipeline("GET warm", "GET warm")
     tracemalloc.start()
@@ -132,7 +141,7 @@ def test_max_memory_bounds_what_the_cache_allocates(redis_server, proxy_for, pol
         for _ in range(rounds):
             client.pipeline(*(f"GET key:{generator.randrange(10**6)}" for _ in range(100)))
         gc.collect()  # which empties the free lists
-        allocated = proxy.inside(lambda hub: tracemalloc.get_traced_memory()[0])
+        allocated = proxy.inside(lambda parts: tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
     assert allocated <= limit

@@ -5,9 +5,9 @@ import socket
 
 import pytest
 
-from cachepolicies_redis._proxy import resp
-from cachepolicies_redis._proxy.inline import split_inline
-from cachepolicies_redis._proxy.parser import Parser
+from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.protocol.inline import split_inline
+from cachepolicies_redis._proxy.protocol.parser import Parser
 from support.resp_client import RespClient, pack
 
 WORDS = [b"", b"a", b"GET", b"\r\n", b"$3\r\n", b"*1\r\n", b"\x00\xff", b"x" * 300]

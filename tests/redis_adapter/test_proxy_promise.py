@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from cachepolicies_redis._proxy.resp import bulk, null
+from cachepolicies_redis._proxy.protocol.resp import bulk, null
 from support.resp_client import RespClient
 from support.servers import eventually
 
@@ -86,7 +86,9 @@ def test_a_script_is_not_acknowledged_until_its_invalidations_have_arrived(rig, 
     rig.notices.replies.hold()
     rig.writer.send(*commands)
     rig.notices.replies.wait_for(b"PONG")
-    assert rig.proxy.inside(lambda hub: sum(len(client.pending) for client in hub.clients)) == 1
+    assert (
+        rig.proxy.inside(lambda parts: sum(client.replies.waiting for client in parts.clients.connected)) == 1
+    )
     rig.notices.replies.release()
     assert [rig.writer.read() for _ in commands][-1].endswith(OK)
     assert rig.reader.call("GET k") == NEW
@@ -112,7 +114,7 @@ def test_a_reply_that_its_invalidation_overtook_is_not_stored(rig):
     rig.reader.send("GET k")
     rig.fetches.replies.wait_for(b"old")
     rig.direct.set("k", "new")
-    eventually(lambda: not rig.proxy.hub.near.flights)
+    eventually(lambda: not rig.proxy.parts.near.fetches.by_name)
     rig.fetches.replies.release()
     assert (rig.reader.read(), rig.reader.call("GET k")) == (OLD, NEW)
 
@@ -232,7 +234,7 @@ def cached_until_expiry(proxy, reader, reads, write):
         write(life)
         expiry = time.monotonic() + life / 1000
         reader.pipeline("PING", *reads)
-        eventually(lambda: not proxy.hub.near.flights)
+        eventually(lambda: not proxy.parts.near.fetches.by_name)
         hits = proxy.stat("hits")
         reader.pipeline(*reads)
         if proxy.stat("hits") == hits + len(reads) and time.monotonic() < expiry - life / 2000:

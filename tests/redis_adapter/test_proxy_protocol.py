@@ -7,7 +7,7 @@ import subprocess
 import pytest
 import redis
 
-from cachepolicies_redis._proxy import resp
+from cachepolicies_redis._proxy.protocol import resp
 from support.resp_client import RespClient, pack
 from support.servers import eventually
 
@@ -114,7 +114,9 @@ def test_ordinary_clients_share_one_connection_and_are_served_from_the_cache(any
         assert client.pipeline().set("counted", 1).incr("counted").execute() == [True, 2]
         assert client.get("k") is None
     assert any_server.calls("get") == 1
-    assert proxy.inside(lambda hub: len(hub.connections)) <= 3  # with the proxy's own, and its probe
+    assert (
+        proxy.inside(lambda parts: len(parts.network.connections)) <= 3
+    )  # with the proxy's own, and its probe
 
 
 def test_a_blocked_client_holds_up_nobody_and_its_connection_is_used_again(any_server, proxy):
@@ -163,7 +165,7 @@ def test_a_client_that_leaves_passes_on_no_state(proxy):
     for commands in (["WATCH k"], ["MULTI", "SET k lost"], ["SUBSCRIBE a"], ["CLIENT TRACKING ON"]):
         with RespClient(proxy) as leaver:
             leaver.pipeline(*commands)
-        eventually(lambda: not proxy.hub.clients)
+        eventually(lambda: not proxy.parts.clients.connected)
         with RespClient(proxy) as client:
             replies = client.pipeline("SET k 1", "WATCH j", "MULTI", "CLIENT GETREDIR", "EXEC")
             assert replies[-1] == b"*1\r\n:-1\r\n"

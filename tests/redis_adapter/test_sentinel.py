@@ -72,17 +72,17 @@ def test_the_highest_epoch_is_believed_until_the_sentinels_start_afresh(start_se
     seeds = tuple(Address(HOST, sentinel.port) for sentinel in (stale, fresh))
     options = {"sentinel": SERVICE, "sentinel_password": "secret", "heartbeat": 0.05, "timeout": 60}
     proxy = proxy_for(stale, seeds=seeds, **options)
-    eventually(lambda: proxy.inside(lambda hub: hub.router.info())["sentinels_up"] == 2)
+    eventually(lambda: proxy.inside(lambda parts: parts.router.info())["sentinels_up"] == 2)
     assert run(proxy, "GET who") == b"new"
     fresh.client(password="secret").sentinel_remove(SERVICE)
     eventually(lambda: figures(proxy)["sentinels_up"] == 1)
     assert run(proxy, "GET who") == b"new"
     new.kill()  # which makes a minority no more credible
-    eventually(lambda: not proxy.hub.access.upstream_up)
-    proxy.inside(lambda hub: hub.router._weigh(hub.router._opinions()))
-    assert proxy.hub.router.node.address.port == new.port
+    eventually(lambda: not proxy.parts.access_rules.upstream_up)
+    proxy.inside(lambda parts: parts.router._weigh(parts.router._opinions()))
+    assert proxy.parts.router.node.address.port == new.port
     fresh.client(password="secret").sentinel_monitor(SERVICE, HOST, old.port, 2)
-    eventually(lambda: proxy.hub.access.upstream_up)
+    eventually(lambda: proxy.parts.access_rules.upstream_up)
     assert run(proxy, "GET who") == b"old"
 
 

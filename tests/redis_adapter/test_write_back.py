@@ -57,7 +57,7 @@ def dispatch(proxy, client, *commands):
     ],
 )
 def test_random_commands_get_the_replies_that_redis_gives(kind, options, tmp_path):
-    with twins(kind, "--write-back", "*", "--journal", tmp_path, *options) as pair:
+    with twins(kind, "--no-admission", "--write-back", "*", "--journal", tmp_path, *options) as pair:
         for seed in range(4):
             pair.run(seed)
         assert figures(pair.proxy)["writes"] > 30
@@ -338,7 +338,7 @@ def test_valkey_keeps_a_user_out_of_a_database(valkey_server, proxy_for, tmp_pat
 
 
 def test_the_policys_eviction_flushes_and_so_does_shutdown(redis_server, start_proxy, tmp_path):
-    proxy = start_proxy(*flags(redis_server, tmp_path, "--max-memory", "20kb"))
+    proxy = start_proxy(*flags(redis_server, tmp_path, "--max-memory", "12kb"))
     client, direct = proxy.client(), redis_server.client()
     for key in range(100):
         client.set(key, key)

@@ -157,7 +157,7 @@ def test_a_write_that_the_policy_will_not_hold_leaves_at_once(redis_server, prox
     proxy.await_stat("dirty_entries", 0)
     assert (proxy.stat("writes"), redis_server.client().mget("a", "b")) == (2, [b"1", b"2"])
     assert proxy.errors("internal") == bugs
-    proxy.hub.counters.errors["internal"] = 0
+    proxy.parts.runtime.counters.errors["internal"] = 0
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")

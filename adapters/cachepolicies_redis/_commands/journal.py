@@ -14,11 +14,10 @@ from typing import Annotated, Any
 
 import typer
 
-from cachepolicies_redis._proxy.hub import Hub
+from cachepolicies_redis._proxy.assembly import Proxy
 from cachepolicies_redis._proxy.settings import Settings, StartupError, parse_url
 from cachepolicies_redis._proxy.writeback import journal, journal_file
 from cachepolicies_redis._proxy.writeback.journal_file import Contents, JournalError
-from cachepolicies_redis._proxy.writeback.service import WriteBack
 
 app = typer.Typer(
     help="Inspect a write-back journal, or drain it to Redis.",
@@ -150,12 +149,9 @@ def _read(directory: Path) -> tuple[Contents, bool]:
 
 
 async def _drain(settings: Settings, force: bool) -> bool:
-    with closing(Hub(settings)) as hub:
-        await hub.start()
-        await hub.access.poll()
-        hub.interceptor = WriteBack(hub, any_upstream=force)
-        await hub.interceptor.start()
-        return await hub.interceptor.stop()
+    with closing(Proxy(settings)) as proxy:
+        await proxy.start()
+        return await (await proxy.start_write_back(any_upstream=force)).stop()
 
 
 def _time(unix_ms: int) -> str:

@@ -16,8 +16,8 @@ import typer
 from cachepolicies import policies
 from cachepolicies_redis._local_server import LocalServer, LocalServerError
 from cachepolicies_redis._proxy import server
-from cachepolicies_redis._proxy.patterns import Blocks
-from cachepolicies_redis._proxy.prefetch import MAX_SIBLINGS
+from cachepolicies_redis._proxy.cache.prefetch import MAX_SIBLINGS
+from cachepolicies_redis._proxy.protocol.patterns import BlockNames
 from cachepolicies_redis._proxy.settings import (
     Address,
     Settings,
@@ -92,6 +92,14 @@ def proxy(
         str | None,
         _option("block_prefix", "REGEX", "Matches the block at the start of a key that has no {hash tag}."),
     ] = None,
+    admission: Annotated[
+        bool,
+        typer.Option(
+            "--admission/--no-admission",
+            envvar="CACHEPOLICIES_ADMISSION",
+            help="Keep only the replies that are likely to be read again, or keep all.",
+        ),
+    ] = Settings.admission,
     prefetch: Annotated[
         int,
         _option("prefetch", "N", "Fetch up to N usual siblings with a miss.", min=0, max=MAX_SIBLINGS),
@@ -225,7 +233,7 @@ def _check(flags: dict[str, Any]) -> None:
     if not 0 <= (flags["rent"] or 0) < inf:
         raise StartupError(f"--rent must be a price that is not negative, not {flags['rent']}")
     try:
-        Blocks(flags["block_prefix"])
+        BlockNames(flags["block_prefix"])
         policy = policies.lookup(flags["policy"])
     except re.error as error:
         raise StartupError(f"--block-prefix is not a regular expression: {error}") from None

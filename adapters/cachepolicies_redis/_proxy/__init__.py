@@ -1,1 +1,5 @@
-"""The caching proxy. `server` assembles it, and `client` follows a command through it."""
+"""The caching proxy. `assembly` builds its parts, and docs/architecture.md walks a command through them.
+
+Each of these imports only those before it: settings and runtime, protocol, upstream, cache, clients,
+writeback, monitoring, assembly, server.
+"""

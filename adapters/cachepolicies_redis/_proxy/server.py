@@ -16,11 +16,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from cachepolicies_redis._proxy import resp
-from cachepolicies_redis._proxy.client import Client
-from cachepolicies_redis._proxy.hub import Hub
-from cachepolicies_redis._proxy.monitoring import Monitoring
-from cachepolicies_redis._proxy.recorder import Recorder
+from cachepolicies_redis._proxy.assembly import Proxy
+from cachepolicies_redis._proxy.monitoring.endpoints import Monitoring
+from cachepolicies_redis._proxy.protocol import resp
 from cachepolicies_redis._proxy.settings import Address, Settings, StartupError, reason, tls_context
 
 log = logging.getLogger("cachepolicies.proxy")
@@ -52,8 +50,8 @@ async def _serve_until_signal(settings: Settings) -> bool:
         with contextlib.suppress(NotImplementedError):
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
 
-    async def until_signal(hub: Hub) -> None:
-        # A full collection walks the whole cache, which makes no cycles of its own.
+    async def until_signal(proxy: Proxy) -> None:
+        # The policy's own tables must not be walked by the collector either.
         gc.freeze()
         gc.set_threshold(20_000, 20, 100)
         await stopping.wait()
@@ -61,7 +59,7 @@ async def _serve_until_signal(settings: Settings) -> bool:
     return await serve(settings, until_signal)
 
 
-async def serve(settings: Settings, lifetime: Callable[[Hub], Awaitable[object]]) -> bool:
+async def serve(settings: Settings, lifetime: Callable[[Proxy], Awaitable[object]]) -> bool:
     """The port is open while `lifetime` runs."""
     loop = asyncio.get_running_loop()
     with contextlib.ExitStack() as cleanup:
@@ -73,28 +71,30 @@ async def serve(settings: Settings, lifetime: Callable[[Hub], Awaitable[object]]
         if address in (settings.upstream, *settings.seeds):
             raise StartupError(f"--upstream is the proxy's own address, {address}; see --listen")
         metrics = None if settings.metrics is None else _bind(settings.metrics, cleanup)
-        hub = Hub(settings)
-        cleanup.callback(hub.close)
-        await _start(hub)
-        monitoring = Monitoring(hub)
+        proxy = Proxy(settings)
+        cleanup.callback(proxy.close)
+        await _start(proxy)
+        monitoring = Monitoring(proxy.figures, proxy.router, proxy.access_rules)
         if metrics is not None:
             _listen(*metrics)
             cleanup.callback((await asyncio.start_server(monitoring.handle, sock=metrics[0])).close)
             log.info("metrics on http://%s/metrics", metrics[1])
         _listen(port, address)
         accept: Callable[..., Any] = loop.create_server if address.path is None else loop.create_unix_server
-        server = await accept(partial(Client, hub), sock=port, ssl=tls, backlog=_BACKLOG)
+        server = await accept(
+            partial(proxy.clients.accept, proxy.write_back), sock=port, ssl=tls, backlog=_BACKLOG
+        )
         monitoring.serving = True
-        _warn_if_exposed(hub, port)
+        _warn_if_exposed(proxy, port)
         log.info(
             "listening on %s, with policy %s and Redis at %s", address, settings.policy, settings.upstream
         )
 
-        await lifetime(hub)
+        await lifetime(proxy)
         monitoring.serving = False
         server.close()
-        await _drain(hub)
-        return hub.interceptor is None or await hub.interceptor.stop()
+        await proxy.clients.drain()
+        return proxy.write_back is None or await proxy.write_back.stop()
 
 
 def _listen(bound: socket.socket, address: Address) -> None:
@@ -127,10 +127,9 @@ def _bind(address: Address, cleanup: contextlib.ExitStack) -> tuple[socket.socke
         raise StartupError(f"cannot listen on {address}: {reason(error)}") from None
 
 
-async def _start(hub: Hub) -> None:
-    settings = hub.settings
-    await hub.start()
-    reply = await hub.access.poll()
+async def _start(proxy: Proxy) -> None:
+    settings = proxy.settings
+    reply = await proxy.start()
     if reply.startswith((b"-WRONGPASS", b"-DENIED")):
         raise StartupError(f"Redis at {settings.upstream} refused the proxy: {resp.error_text(reply)}")
     if b"certificate verify failed" in reply:
@@ -142,43 +141,28 @@ async def _start(hub: Hub) -> None:
         log.warning("%s before its first reply; does it need %s?", loss, remedy)
     if reply.startswith(b"-NOAUTH"):
         log.warning("Redis wants a password and --upstream has none: ACL changes will be seen by --max-age")
-    hub.spawn(hub.access.watch())
-    admitted: asyncio.Future[bytes | None] = hub.loop.create_future()
-    if hub.access.upstream_up:
-        hub.access.admit(admitted.set_result)
+    proxy.runtime.spawn(proxy.access_rules.watch(settings.heartbeat))
+    admitted: asyncio.Future[bytes | None] = proxy.runtime.loop.create_future()
+    if proxy.access_rules.upstream_up:
+        proxy.access.admit(admitted.set_result)
         await admitted
-    if settings.record is not None:
-        hub.recorder = Recorder(
-            settings.record, settings.record_limit, settings.record_hash_keys, hub.blocks, hub.counters
-        )
-    if settings.write_back and not settings.cluster and hub.access.upstream_up:
-        await _refuse_a_cluster(hub)
+    if proxy.recorder is not None:
+        proxy.recorder.open()
+    if settings.write_back and not settings.cluster and proxy.access_rules.upstream_up:
+        await _refuse_a_cluster(proxy)
     if settings.write_back or settings.journal is not None:
-        from cachepolicies_redis._proxy.writeback import make_interceptor
-
-        hub.interceptor = make_interceptor(hub)
-        await hub.interceptor.start()
+        await proxy.start_write_back()
 
 
-async def _refuse_a_cluster(hub: Hub) -> None:
+async def _refuse_a_cluster(proxy: Proxy) -> None:
     """Writes would be acknowledged that no flush could deliver."""
-    if b"mode\r\n$7\r\ncluster\r\n" in await hub.ask(b"HELLO"):
-        raise StartupError(f"Redis at {hub.settings.upstream} is in a cluster; --write-back needs --cluster")
+    if b"mode\r\n$7\r\ncluster\r\n" in await proxy.router.ask(b"HELLO"):
+        raise StartupError(
+            f"Redis at {proxy.settings.upstream} is in a cluster; --write-back needs --cluster"
+        )
 
 
-def _warn_if_exposed(hub: Hub, port: socket.socket) -> None:
-    local = hub.settings.listen.path is not None or ipaddress.ip_address(port.getsockname()[0]).is_loopback
-    if not local and hub.access.open_to_all and hub.settings.tls_ca is None:
+def _warn_if_exposed(proxy: Proxy, port: socket.socket) -> None:
+    local = proxy.settings.listen.path is not None or ipaddress.ip_address(port.getsockname()[0]).is_loopback
+    if not local and proxy.access.open_to_all and proxy.settings.tls_ca is None:
         log.warning("Redis has no password, so anyone who can reach this port can use it")
-
-
-async def _drain(hub: Hub) -> None:
-    """Answers what clients have already sent, for up to --timeout."""
-    deadline = hub.loop.time() + hub.settings.timeout
-    while hub.clients and hub.loop.time() < deadline:
-        for client in list(hub.clients):
-            client.end_input()
-        await asyncio.sleep(0.02)
-    for client in list(hub.clients):
-        client.abort()
-    await asyncio.sleep(0)

@@ -60,6 +60,7 @@ class Settings:
     policy: str = DEFAULT_POLICY
     max_memory: int = 256 * 2**20
     max_age: float = 300.0
+    admission: bool = True
     rent: float | None = None
     include: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()

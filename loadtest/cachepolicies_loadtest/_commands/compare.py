@@ -50,6 +50,8 @@ def main(
         f"Entries, shares of the keys, or bytes: 400,10%,64mb. Default: {','.join(DEFAULT_SIZES)}.")] = None,
     bound: Annotated[bool, _option("What to compare", None, "Work out the lower bound.")] = True,
     jobs: Annotated[int | None, _option("What to compare", "N", "Processes. Default: one a core.")] = None,
+    admission: Annotated[bool | None, _option("What to compare", None,
+        "Store only the misses that the proxy would admit. Default: for a proxy's recording.")] = None,
     seed: Annotated[int, _option("What to compare", "N", "For workloads and random policies.")] = 0,
 
     format: Annotated[str | None, _option("Input", "FORMAT",
@@ -128,6 +130,7 @@ def main(
 
         options: dict[str, Any] = {
             "stated_costs": stated_costs or None,
+            "admission": admission,
             "delay": delay,
             "rent": rent,
             "writes": writes,

@@ -19,7 +19,7 @@ from cachepolicies_loadtest._load.scenarios import CACHETOOLS, DAYS, DIRECT, Sce
 from cachepolicies_loadtest._load.script import Script
 from cachepolicies_loadtest._relay import Relay
 from cachepolicies_redis._local_server import LocalServer
-from cachepolicies_redis._proxy.near import ENTRY_OVERHEAD
+from cachepolicies_redis._proxy.cache.sizes import ENTRY_OVERHEAD
 
 LOST_WRITE = "an acknowledged write was not in Redis afterwards"
 _SLACK_SECONDS = 120.0

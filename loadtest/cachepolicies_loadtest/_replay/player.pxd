@@ -1,8 +1,10 @@
 cimport cython
 
+from cachepolicies._admission cimport Admission
 from cachepolicies._core cimport ManualClock
 from cachepolicies._costs.timing cimport miss_cost
 from cachepolicies._mapping cimport Mapping
+from cachepolicies.policies._entry cimport Entry
 
 cdef double _NEVER
 cdef int _READ, _MODIFY, _STORE_DIRTY, _DROP
@@ -12,13 +14,14 @@ cdef int _READ, _MODIFY, _STORE_DIRTY, _DROP
 cdef class _Fetch:
     cdef Py_ssize_t number
     cdef double size, cost, due, waiting
-    cdef bint dirty, timed
+    cdef bint admitted, dirty, timed
 
 
 @cython.final
 cdef class Player:
     cdef Mapping _cache
     cdef ManualClock _clock
+    cdef Admission _admission
     cdef list _keys
     cdef const int[:] _ids, _next_lookups, _blocks
     cdef const unsigned char[:] _actions, _borrowed
@@ -32,11 +35,12 @@ cdef class Player:
     cdef readonly long long hits, misses, delayed_hits, fetch_trips, unbuffered_writes
     cdef readonly double miss_cost, wait_cost, waited, size_time
 
-    @cython.locals(cache=Mapping, row=Py_ssize_t, now=double, number=Py_ssize_t, action=int)
+    @cython.locals(cache=Mapping, row=Py_ssize_t, now=double, number=Py_ssize_t, action=int, entry=Entry)
     cpdef play(self, Py_ssize_t start, Py_ssize_t stop)
     cpdef advance(self, double now)
-    @cython.locals(fetch=_Fetch, cost=double, timed=bint)
+    @cython.locals(fetch=_Fetch, cost=double, timed=bint, admitted=bint)
     cdef _miss(self, Py_ssize_t row, Py_ssize_t number, bint dirty)
+    cdef bint _admits(self, Py_ssize_t number, double cost) except -1
     @cython.locals(copy=bint)
     cdef bint _is_timing(self, Py_ssize_t row, Py_ssize_t number) except -1
     @cython.locals(block=Py_ssize_t)
@@ -45,7 +49,7 @@ cdef class Player:
     cdef _wait(self, Py_ssize_t row, _Fetch fetch, bint dirty)
     @cython.locals(fetch=_Fetch, cost=double)
     cdef _land(self, double until, double now)
-    @cython.locals(cache=Mapping, cost=double)
+    @cython.locals(cache=Mapping, cost=double, entry=Entry)
     cdef _write(self, Py_ssize_t row, Py_ssize_t number, int action)
     @cython.locals(cache=Mapping)
     cdef _store(self, Py_ssize_t number, double size, double cost, bint dirty, bint timed)

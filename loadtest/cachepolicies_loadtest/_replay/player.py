@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from cachepolicies._admission import Admission
 from cachepolicies._core import ManualClock
 from cachepolicies._costs.timing import miss_cost
 from cachepolicies._mapping import Mapping
@@ -36,20 +37,29 @@ def _view(array: Any) -> Any:
 
 
 class _Fetch:
-    __slots__ = ("cost", "dirty", "due", "number", "size", "timed", "waiting")
+    __slots__ = ("admitted", "cost", "dirty", "due", "number", "size", "timed", "waiting")
 
     def __init__(self) -> None:
         self.number = 0
         self.size = self.cost = self.due = self.waiting = 0.0
-        self.dirty = self.timed = False
+        self.admitted = self.dirty = self.timed = False
 
 
 class Player:
-    def __init__(self, script: Script, size: Size, cache: Mapping, clock: ManualClock, upcoming: Any) -> None:
+    def __init__(
+        self,
+        script: Script,
+        size: Size,
+        cache: Mapping,
+        clock: ManualClock,
+        upcoming: Any,
+        admission: Admission | None,
+    ) -> None:
         """`upcoming` is Belady's array of next lookups, to be kept current; None for an online policy."""
         trace, settings = script.trace, script.settings
         self._cache = cache
         self._clock = clock
+        self._admission = admission
         self._keys = list(range(len(trace.keys)))
         self._ids = _view(trace.ids)
         self._actions = _view(script.actions)
@@ -99,10 +109,14 @@ class Player:
             action = self._actions[row]
             if action != _READ:
                 self._write(row, number, action)
-            elif cache._lookup(self._keys[number]) is None:
+                continue
+            entry = cache._lookup(self._keys[number])
+            if entry is None:
                 self._miss(row, number, False)
             else:
                 self.hits += 1
+                if self._admission is not None and not entry.dirty:
+                    self._admission.hit(number, number)
 
     def advance(self, now: float) -> None:
         self.size_time += self._cache._used * (now - self._clock.now)
@@ -124,8 +138,10 @@ class Player:
         if self._batch == 1 or self._opens_trip(row, number):
             self.fetch_trips += 1
             cost += self._block_cost
+        admitted = dirty or self._admits(number, cost)
         if not self._delay:
-            self._store(number, self._sizes[row], cost, dirty, timed)
+            if admitted:
+                self._store(number, self._sizes[row], cost, dirty, timed)
             return
         fetch = _Fetch()
         fetch.number = number
@@ -133,10 +149,18 @@ class Player:
         fetch.cost = cost
         fetch.dirty = dirty
         fetch.timed = timed
+        fetch.admitted = admitted
         fetch.due = self._fetch_times[row] + self._delay
         self._in_flight[self._keys[number]] = fetch
         self._arrivals.append(fetch)
         self._next_arrival = min(self._next_arrival, fetch.due)
+
+    def _admits(self, number: int, cost: float) -> bool:
+        if self._admission is None:
+            return True
+        admitted = self._admission.admits(number, number, 0, self._cache._used, self._cache._count)
+        self._admission.fetched(number, cost)
+        return admitted
 
     def _is_timing(self, row: int, number: int) -> bool:
         """A copy of the key's last timing would pass for proof that timings repeat."""
@@ -161,6 +185,7 @@ class Player:
         self.wait_cost += price
         fetch.waiting += price
         fetch.dirty = fetch.dirty or dirty
+        fetch.admitted = True  # The proxy takes a crowd for a sign that the key is worth keeping.
 
     def _land(self, until: float, now: float) -> None:
         while self._arrivals:
@@ -174,12 +199,18 @@ class Player:
                 del self._in_flight[key]
                 self.advance(min(fetch.due, now) if self._one_clock else now)
                 cost = miss_cost(fetch.cost, fetch.waiting)
-                self._store(fetch.number, fetch.size, cost, fetch.dirty, fetch.timed)
+                if fetch.admitted or fetch.dirty:
+                    self._store(fetch.number, fetch.size, cost, fetch.dirty, fetch.timed)
         self._next_arrival = _NEVER
 
     def _write(self, row: int, number: int, action: int) -> None:
         cache = self._cache
         key = self._keys[number]
+        if self._admission is not None:
+            entry = cache._find(key, self._clock.now)
+            self._admission.changed(number, entry is not None and not entry.dirty)
+            if action == _DROP and entry is not None and entry.dirty:
+                cache._write_back(entry)  # The proxy lets go of a dirty key only once Redis has it.
         if action == _MODIFY:
             # Storing tells the policy of the request, so a lookup as well would count it twice.
             if cache._find(key, self._clock.now) is None:

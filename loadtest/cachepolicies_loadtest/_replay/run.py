@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cachepolicies import make_cache
+from cachepolicies._admission import Admission
 from cachepolicies._core import ManualClock
 from cachepolicies.policies import Policy
 from cachepolicies_loadtest._replay.belady import Belady
@@ -45,6 +46,10 @@ def run_policy(
     if policy == "extra-slots" and "slots" not in options and options.get("delay", 0) > size.amount:
         options["slots"] = size.amount // 2
         note = "where a slot for each step of the delay does not fit, half the size is extra slots"
+    admission = None
+    if settings.admission and policy != BELADY:
+        admission = Admission(size.amount, max(float(script.sizes(size).min()), 1.0))
+        options["on_evict"] = lambda number, value, cause, evicted=admission.evicted: evicted(number)
     clock = ManualClock()
     cache = make_cache(
         Belady if policy == BELADY else policy,
@@ -56,7 +61,7 @@ def run_policy(
         seed=settings.seed,
         **options,
     )
-    player = Player(script, size, cache, clock, options.get("upcoming"))
+    player = Player(script, size, cache, clock, options.get("upcoming"), admission)
     for start in range(0, len(trace), _ROWS_BETWEEN_REPORTS):
         report(start / len(trace))
         player.play(start, min(start + _ROWS_BETWEEN_REPORTS, len(trace)))

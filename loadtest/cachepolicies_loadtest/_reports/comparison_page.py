@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 from cachepolicies import __version__
 from cachepolicies_loadtest._reports.charts import Line, bar_chart, line_chart
 from cachepolicies_loadtest._reports.comparison_table import (
     COST_KINDS,
     LOWER_BOUND,
+    Compared,
     footnotes,
     policy_label,
     size_label,
@@ -30,11 +30,8 @@ from cachepolicies_loadtest._result import Result
 from cachepolicies_loadtest._settings import Size
 from cachepolicies_loadtest._units import format_bytes, format_number
 
-if TYPE_CHECKING:
-    from cachepolicies_loadtest._comparison import Comparison
 
-
-def render_comparison(comparison: Comparison) -> str:
+def render_comparison(comparison: Compared) -> str:
     trace = comparison.trace
     by_unit: dict[str, list[Result]] = {}
     for result in sorted(comparison.results, key=lambda result: result.size):
@@ -59,7 +56,7 @@ def render_comparison(comparison: Comparison) -> str:
     return render(Page(f"Cache policies on {trace.name}", subtitle, [s for s in sections if s.parts]))
 
 
-def _recommendation(comparison: Comparison) -> Iterator[Part]:
+def _recommendation(comparison: Compared) -> Iterator[Part]:
     if advice := comparison.recommendation:
         yield f"Use {advice.policy} with {size_label(Size(advice.size, advice.unit))}. {advice.reason}"
         yield from (Code(line) for line in (advice.python, advice.proxy) if line)
@@ -81,7 +78,7 @@ def _cost_chart(rows: Sequence[Result]) -> Chart:
     return Chart(line_chart(lines, f"size in {unit}", "total cost", log_x=True, format_x=label), caption)
 
 
-def _breakdown(comparison: Comparison) -> Chart:
+def _breakdown(comparison: Compared) -> Chart:
     advice, groups = comparison.recommendation, comparison.by_size()
     size = Size(advice.size, advice.unit) if advice else next(iter(groups))
     rows = sorted(groups[size], key=lambda row: row.total_cost)
@@ -92,7 +89,7 @@ def _breakdown(comparison: Comparison) -> Chart:
     return Chart(svg, f"Total cost by kind, at {size_label(size)}.{only}")
 
 
-def _rents(comparison: Comparison, rows: Sequence[Result]) -> Iterator[Part]:
+def _rents(comparison: Compared, rows: Sequence[Result]) -> Iterator[Part]:
     settings = comparison.settings
     dearest_first = sorted(rows, key=lambda row: row.total_cost)[::-1]
     best_by_size = {row.size: row for row in dearest_first if row.kind == "online" and row.size_time}

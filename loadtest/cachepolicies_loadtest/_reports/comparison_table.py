@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
+from cachepolicies_loadtest._advice import Recommendation
 from cachepolicies_loadtest._reports.page import Table
 from cachepolicies_loadtest._result import Result
-from cachepolicies_loadtest._settings import Size
+from cachepolicies_loadtest._settings import Settings, Size
 from cachepolicies_loadtest._units import format_number
-
-if TYPE_CHECKING:
-    from cachepolicies_loadtest._comparison import Comparison
+from cachepolicies_loadtest.traces import Trace
 
 LOWER_BOUND = "lower bound"
 COST_KINDS = {
@@ -32,13 +31,27 @@ def policy_label(result: Result) -> str:
     return result.policy if result.kind == "online" else f"{result.policy} ({result.kind})"
 
 
-def tables(comparison: Comparison) -> list[Table]:
+class Compared(Protocol):
+    """What the reports read of a `Comparison`."""
+
+    @property
+    def trace(self) -> Trace: ...
+    @property
+    def settings(self) -> Settings: ...
+    @property
+    def results(self) -> tuple[Result, ...]: ...
+    @property
+    def recommendation(self) -> Recommendation | None: ...
+    def by_size(self) -> dict[Size, list[Result]]: ...
+
+
+def tables(comparison: Compared) -> list[Table]:
     """One for each size, cheapest first, with only the columns that say something."""
     columns = _columns(comparison)
     return [_table(size, results, columns) for size, results in comparison.by_size().items()]
 
 
-def footnotes(comparison: Comparison) -> list[str]:
+def footnotes(comparison: Compared) -> list[str]:
     notes: dict[str, dict[str, None]] = {}
     for result in comparison.results:
         if result.note:
@@ -48,13 +61,13 @@ def footnotes(comparison: Comparison) -> list[str]:
         lines.append(f"{LOWER_BOUND}: no online policy can cost less. The optimum itself may be higher.")
     if any(row.total_cost < (row.lower_bound or 0) * (1 - 1e-9) for row in comparison.results):
         lines.append(
-            "The bound is for a cache that stores what it fetches, in its size. An offline schedule may "
-            "decline to store, or hold more, and so cost less."
+            "The bound is for a cache that stores what it fetches, in its size. An offline schedule or the "
+            "proxy's admission may decline to store, and the first may hold more, and so cost less."
         )
     return lines
 
 
-def _columns(comparison: Comparison) -> dict[str, Callable[[Result], str]]:
+def _columns(comparison: Compared) -> dict[str, Callable[[Result], str]]:
     def shown(field: str) -> Callable[[Result], str]:
         return lambda result: format_number(getattr(result, field))
 

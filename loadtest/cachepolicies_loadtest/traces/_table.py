@@ -12,7 +12,7 @@ from cachepolicies_loadtest.traces._cells import NumberColumn, TimeColumn, parse
 from cachepolicies_loadtest.traces._header import BYTE_UNITS, MAX_PREAMBLE, Header, find_header, is_content
 from cachepolicies_loadtest.traces._trace import TraceError
 
-RECORDING_VERSION = 1
+RECORDING_VERSION = 2
 RECORDING_NOTE = "a proxy's recording"
 _RECORDING = re.compile(r"#\s*cachepolicies recording v?(\d+)")
 
@@ -28,7 +28,10 @@ def read_table(lines: Iterator[str], builder: Builder) -> None:
             raise TraceError(f"line 1: a recording of version {recording[1]} needs a newer cachepolicies")
         builder.notes.append(RECORDING_NOTE)
         builder.defaults["writes"] = "back"
-        builder.copies_costs = True
+        if int(recording[1]) == 1:
+            builder.copies_costs = True
+        else:
+            builder.defaults["admission"] = True  # Version 1 lacks the writes of keys that were not cached.
     builder.notes += [f"{role} = {header.names[place]}" for role, place in header.positions.items()]
 
     has = header.positions.__contains__

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 from time import time
-from typing import TYPE_CHECKING
 
-from cachepolicies_redis._proxy import resp
-
-if TYPE_CHECKING:
-    from cachepolicies_redis._proxy.hub import Hub
+from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.upstream.router import Router
 
 
 class RedisClock:
@@ -18,10 +15,10 @@ class RedisClock:
     def now_ms(self) -> int:
         return int((time() + self._ahead_seconds) * 1000)
 
-    async def adjust(self, hub: Hub) -> None:
+    async def adjust(self, router: Router) -> None:
         """Moves only as far as the reply proves necessary, so that a slow one does no harm."""
         asked = time()
-        reply = await hub.ask(b"TIME")
+        reply = await router.ask(b"TIME")
         if not resp.is_error(reply):
             seconds, microseconds = map(int, resp.decode(reply))
             reading = seconds + microseconds / 1e6

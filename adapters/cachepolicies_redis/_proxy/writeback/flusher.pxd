@@ -8,7 +8,7 @@ cdef class Flusher:
     cdef readonly object failure, batches
     cdef readonly long long failures
     cdef readonly double seconds
-    cdef object _loop, _journal, _cleaned, _courier, _age_timer, _retry_timer
+    cdef object _loop, _journal, _cleaned, _sender, _age_timer, _retry_timer
     cdef DirtySet _dirty
     cdef dict _unsent, _in_flight, _failed, _wanted, _behind, _waiters
     cdef list _reports, _waiters_for_all

@@ -7,25 +7,21 @@ command that follows a flush can never be undone by recovery.
 
 from __future__ import annotations
 
+import asyncio
 import logging
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import chain, islice
 from time import monotonic
-from typing import TYPE_CHECKING
 
 from cachepolicies._histogram import BATCH_BOUNDS, Histogram
-from cachepolicies_redis._proxy import resp
-from cachepolicies_redis._proxy.writeback.courier import Courier
+from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.upstream.router import Router
 from cachepolicies_redis._proxy.writeback.dirty import DirtySet
 from cachepolicies_redis._proxy.writeback.journal import Journal
 from cachepolicies_redis._proxy.writeback.journal_file import JournalError
+from cachepolicies_redis._proxy.writeback.sender import Sender
 from cachepolicies_redis._proxy.writeback.write import Name, Write
-
-if TYPE_CHECKING:
-    import asyncio
-
-    from cachepolicies_redis._proxy.hub import Hub
 
 log = logging.getLogger("cachepolicies.proxy")
 
@@ -48,18 +44,23 @@ class _Waiter:
 
 class Flusher:
     def __init__(
-        self, hub: Hub, journal: Journal, dirty: DirtySet, cleaned: Callable[[Name], object]
+        self,
+        router: Router,
+        max_age: float,
+        journal: Journal,
+        dirty: DirtySet,
+        cleaned: Callable[[Name], object],
     ) -> None:
         self.failure: bytes | None = None  # the latest, while any key waits for a retry
         self.failures = 0
         self.seconds = 0.001  # that Redis takes to confirm a flush: a moving mean
         self.batches = Histogram(BATCH_BOUNDS)
-        self._loop = hub.loop
-        self._max_age = hub.settings.max_dirty_age
+        self._loop = asyncio.get_running_loop()
+        self._max_age = max_age
         self._journal = journal
         self._dirty = dirty
         self._cleaned = cleaned
-        self._courier = Courier(hub, journal.id)
+        self._sender = Sender(router, journal.id)
         # Since when each key has had a change that is unsent (oldest first), on its way, or to be retried.
         self._unsent: dict[Name, float] = {}
         self._in_flight: dict[Name, float] = {}
@@ -149,7 +150,7 @@ class Flusher:
         if leaving:
             self.batches.observe(sum(map(len, leaving)))
             apart = self.failure is not None and self.failure.startswith(b"-NOPERM")
-            self._courier.send(leaving, partial(self._report, monotonic()), apart=apart)
+            self._sender.send(leaving, partial(self._report, monotonic()), apart=apart)
 
     def _report(self, sent: float, parcel: list[Write], error: bytes | None) -> None:
         if error is None:

@@ -1,13 +1,12 @@
 cimport cython
 
-from cachepolicies._core cimport Core
-from cachepolicies_redis._proxy.near cimport NearCache
-from cachepolicies_redis._proxy.request cimport Request
+from cachepolicies_redis._proxy.cache.near cimport NearCache
+from cachepolicies_redis._proxy.protocol.request cimport Request
 from cachepolicies_redis._proxy.writeback.dirty cimport DirtySet
 from cachepolicies_redis._proxy.writeback.flusher cimport Flusher
 from cachepolicies_redis._proxy.writeback.write cimport Write
 
-cpdef tuple entry_key(tuple name)
+cpdef long long size_in_cache(Write write) except -1
 
 
 @cython.final
@@ -16,7 +15,8 @@ cdef class Intake:
     cdef readonly long long staged_bytes, accepted, absorbed
     cdef public long long refused, journal_errors
     cdef public object sync_failure
-    cdef object _hub, _journal
+    cdef object _runtime, _journal
+    cdef NearCache _near
     cdef DirtySet _dirty
     cdef Flusher _flusher
     cdef list _requests, _links, _replies
@@ -27,5 +27,4 @@ cdef class Intake:
     cpdef stage(self, client, Request request, list writes, long long growth)
     @cython.locals(write=Write, older=Write, near=NearCache)
     cdef _admit(self, list writes, list links, since)
-    @cython.locals(size=Py_ssize_t)
-    cdef bint _offer(self, Core entries, Write write) except -1
+    cdef bint _offer(self, Write write) except -1

@@ -7,45 +7,46 @@ no trace.
 from __future__ import annotations
 
 import logging
-from math import inf
-from typing import TYPE_CHECKING
 
 from cachepolicies import DeclinedError
-from cachepolicies_redis._proxy import resp
-from cachepolicies_redis._proxy.near import ENTRY_OVERHEAD
+from cachepolicies_redis._proxy.cache.near import NearCache
+from cachepolicies_redis._proxy.cache.sizes import ENTRY_OVERHEAD
+from cachepolicies_redis._proxy.clients.state import ClientState
+from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.protocol.request import Request
+from cachepolicies_redis._proxy.runtime import Runtime
 from cachepolicies_redis._proxy.writeback.dirty import DirtySet
 from cachepolicies_redis._proxy.writeback.flusher import Flusher
 from cachepolicies_redis._proxy.writeback.journal import Journal
 from cachepolicies_redis._proxy.writeback.journal_file import JournalError
 from cachepolicies_redis._proxy.writeback.write import Name, Write
 
-if TYPE_CHECKING:
-    from cachepolicies._core import Core
-    from cachepolicies_redis._proxy.client import Client
-    from cachepolicies_redis._proxy.hub import Hub
-    from cachepolicies_redis._proxy.request import Request
-
 log = logging.getLogger("cachepolicies.proxy")
 
 
-def entry_key(name: Name) -> tuple[int, bytes, bytes]:
-    """A dirty key's place in the near cache, where the policy ranks it against the clean entries."""
-    return -1 - name[0], name[1], b""
-
-
-def name_of(key: tuple[int, bytes, bytes]) -> Name:
-    return -1 - key[0], key[1]
+def size_in_cache(write: Write) -> int:
+    """A dirty key is an entry of the near cache too, where the policy ranks it against the clean ones."""
+    return write.size + ENTRY_OVERHEAD
 
 
 class Intake:
-    def __init__(self, hub: Hub, journal: Journal, dirty: DirtySet, flusher: Flusher) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        near: NearCache,
+        max_dirty: int,
+        journal: Journal,
+        dirty: DirtySet,
+        flusher: Flusher,
+    ) -> None:
         self.staged: dict[Name, Write] = {}
         self.staged_bytes = 0
-        self.unanswered: dict[Client, int] = {}
+        self.unanswered: dict[ClientState, int] = {}
         self.accepted = self.absorbed = self.refused = self.journal_errors = 0
         self.sync_failure: str | None = None
-        self._hub = hub
-        self._max_dirty = hub.settings.max_dirty
+        self._runtime = runtime
+        self._near = near
+        self._max_dirty = max_dirty
         self._journal = journal
         self._dirty = dirty
         self._flusher = flusher
@@ -55,9 +56,9 @@ class Intake:
         self._replies: list[tuple[list[Request], bytes]] = []
         self._failing = False
 
-    def stage(self, client: Client, request: Request, writes: list[Write], growth: int) -> None:
+    def stage(self, client: ClientState, request: Request, writes: list[Write], growth: int) -> None:
         if not self.unanswered:
-            self._hub.loop.call_soon(self._answer)
+            self._runtime.loop.call_soon(self._answer)
         self.unanswered[client] = self.unanswered.get(client, 0) + 1
         self._requests.append(request)
         self._count += len(writes)
@@ -87,7 +88,7 @@ class Intake:
             self._replies.append((self._requests, resp.OK))
             self.accepted += self._count
             self.absorbed += self._count - len(writes)
-            self._admit(writes, self._links, self._hub.loop.time())
+            self._admit(writes, self._links, self._runtime.loop.time())
         self.staged = {}
         self._requests, self._links = [], []
         self.staged_bytes = self._count = 0
@@ -99,10 +100,10 @@ class Intake:
             if write.linked:
                 links.setdefault(write.name[0], []).append(write.name)
         age_ms = now_ms - min((write.accepted_ms for write in writes), default=now_ms)
-        self._admit(writes, list(links.values()), self._hub.loop.time() - max(age_ms, 0) / 1000)
+        self._admit(writes, list(links.values()), self._runtime.loop.time() - max(age_ms, 0) / 1000)
 
     def _admit(self, writes: list[Write], links: list[list[Name]], since: float) -> None:
-        near = self._hub.near
+        near = self._near
         for write in writes:
             older = self._dirty.put(write)
             if older is None:
@@ -114,24 +115,20 @@ class Intake:
             self._dirty.link(names)
         self._flusher.note([write.name for write in writes], since)
         for write in writes:
-            if not self._offer(near.entries, write):
+            if not self._offer(write):
                 self._flusher.hurry([write.name])
         if 2 * self._dirty.bytes > self._max_dirty:
             self._flusher.hurry_all()
 
-    def _offer(self, entries: Core, write: Write) -> bool:
+    def _offer(self, write: Write) -> bool:
         """Whether the policy will rank it. The write is in the journal, so it stands whatever the answer."""
-        size = len(write.name[1]) + len(write.value) + ENTRY_OVERHEAD
-        if size > entries._capacity:
-            return False
         try:
-            entries._insert(entry_key(write.name), None, size, self._flusher.seconds, inf, True)
+            return self._near.hold(write.name, size_in_cache(write), self._flusher.seconds)
         except DeclinedError:
             return False
         except Exception as error:
-            self._hub.report_bug(error)
+            self._runtime.report_bug(error)
             return False
-        return True
 
     def _refuse(self, error: JournalError) -> None:
         if not self._failing:

@@ -5,25 +5,25 @@ from __future__ import annotations
 import asyncio
 import logging
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from cachepolicies_redis._proxy import resp
-from cachepolicies_redis._proxy.interceptor import Interceptor
+from cachepolicies_redis._proxy.cache.reads import Reads
+from cachepolicies_redis._proxy.clients.interceptor import Interceptor
+from cachepolicies_redis._proxy.clients.state import ClientState
+from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.protocol.patterns import BlockNames
+from cachepolicies_redis._proxy.protocol.request import Request
+from cachepolicies_redis._proxy.runtime import Runtime
 from cachepolicies_redis._proxy.settings import Settings, StartupError, reason
+from cachepolicies_redis._proxy.upstream.access_rules import AccessRules
 from cachepolicies_redis._proxy.writeback.clock import RedisClock
 from cachepolicies_redis._proxy.writeback.dirty import DirtySet
 from cachepolicies_redis._proxy.writeback.flusher import Flusher
 from cachepolicies_redis._proxy.writeback.gate import Decision, Gate
-from cachepolicies_redis._proxy.writeback.grants import Grants
-from cachepolicies_redis._proxy.writeback.intake import Intake, entry_key, name_of
+from cachepolicies_redis._proxy.writeback.intake import Intake
 from cachepolicies_redis._proxy.writeback.journal import Journal
 from cachepolicies_redis._proxy.writeback.journal_file import JournalError
-from cachepolicies_redis._proxy.writeback.write import Name
-
-if TYPE_CHECKING:
-    from cachepolicies_redis._proxy.client import Client
-    from cachepolicies_redis._proxy.hub import Hub
-    from cachepolicies_redis._proxy.request import Request
+from cachepolicies_redis._proxy.writeback.permissions import Permissions
 
 log = logging.getLogger("cachepolicies.proxy")
 
@@ -43,8 +43,15 @@ def upstream_name(settings: Settings) -> str:
 
 
 class WriteBack(Interceptor):
-    def __init__(self, hub: Hub, *, any_upstream: bool = False) -> None:
-        settings = hub.settings
+    def __init__(
+        self,
+        runtime: Runtime,
+        settings: Settings,
+        reads: Reads,
+        access_rules: AccessRules,
+        blocks: BlockNames,
+        any_upstream: bool,
+    ) -> None:
         assert settings.journal is not None
         try:
             self._journal = Journal(
@@ -55,35 +62,50 @@ class WriteBack(Interceptor):
             )
         except JournalError as error:
             raise StartupError(str(error)) from None
-        self._hub = hub
+        self._runtime = runtime
+        self._settings = settings
+        self._router = reads.router
+        self._access_rules = access_rules
         self._clock = RedisClock()
-        self._grants = Grants(hub)
-        self._dirty = DirtySet(hub.blocks.of)
-        self._flusher = Flusher(hub, self._journal, self._dirty, self._cleaned)
-        self._intake = Intake(hub, self._journal, self._dirty, self._flusher)
-        self._gate = Gate(hub, self._dirty, self._intake, self._flusher, self._grants, self._clock)
+        self._permissions = Permissions(runtime, reads.router, settings.write_back)
+        self._dirty = DirtySet(blocks.of)
+        self._flusher = Flusher(
+            reads.router, settings.max_dirty_age, self._journal, self._dirty, reads.near.release
+        )
+        self._intake = Intake(
+            runtime, reads.near, settings.max_dirty, self._journal, self._dirty, self._flusher
+        )
+        self._gate = Gate(
+            settings,
+            reads,
+            self._dirty,
+            self._intake,
+            self._flusher,
+            self._permissions,
+            self._clock,
+        )
+        reads.near.store.write_back_with(self._flusher.hurry)
         self._upkeep: list[asyncio.Task[Any]] = []
 
     async def start(self) -> None:
-        hub = self._hub
         self._intake.recover(self._clock.now_ms())
         if recovered := len(self._dirty.writes):
             if (error := await self._flush()) is None:
                 log.info("recovered %d keys from the journal, and flushed them", recovered)
             else:
                 log.warning("recovered %d keys from the journal; they wait for Redis: %s", recovered, error)
-        if hub.settings.write_back and hub.access.upstream_up:
+        if self._settings.write_back and self._access_rules.upstream_up:
             learnt = asyncio.Event()
-            self._grants.learn(hub.own_scope().user, learnt.set)
-            await asyncio.gather(self._clock.adjust(hub), learnt.wait())
-        self._upkeep = [hub.spawn(work) for work in (self._tend_journal(), self._follow_redis())]
+            self._permissions.learn(self._router.own_group.user, learnt.set)
+            await asyncio.gather(self._clock.adjust(self._router), learnt.wait())
+        self._upkeep = [self._runtime.spawn(work) for work in (self._tend_journal(), self._follow_redis())]
 
     async def stop(self) -> bool:
         for task in self._upkeep:
             task.cancel()
         self._intake.commit()
-        deadline = self._hub.loop.time() + self._hub.settings.timeout
-        while (error := await self._flush()) is not None and self._hub.loop.time() < deadline:
+        deadline = self._runtime.loop.time() + self._settings.timeout
+        while (error := await self._flush()) is not None and self._runtime.loop.time() < deadline:
             await asyncio.sleep(_LAST_FLUSH_PAUSE)
         self._flusher.stop()
         self._journal.close()
@@ -92,19 +114,16 @@ class WriteBack(Interceptor):
                 "could not flush %d keys, which stay in the journal in %s; start again with it, or run "
                 "`cachepolicies journal drain`: %s",
                 len(self._dirty.writes),
-                self._hub.settings.journal,
+                self._settings.journal,
                 error,
             )
         return error is None
 
-    def intercept(self, client: Client, request: Request) -> Decision:
+    def intercept(self, client: ClientState, request: Request) -> Decision:
         return self._gate.decide(client, request)
 
-    def write_back(self, entries: dict[Any, Any]) -> None:
-        self._flusher.hurry(map(name_of, entries))
-
     def access_changed(self) -> None:
-        self._grants.doubt()
+        self._permissions.doubt()
 
     def stats(self) -> dict[str, object]:
         intake, batches = self._intake, self._flusher.batches.snapshot()
@@ -128,14 +147,9 @@ class WriteBack(Interceptor):
         failure = self._flusher.failure
         return {"writeback_status": "ok" if failure is None else f"failing ({resp.error_text(failure)})"}
 
-    def _cleaned(self, name: Name) -> None:
-        near = self._hub.near
-        near.entries.pop(entry_key(name), None)
-        near.invalidate(name[1])  # a fetch may have read what Redis had before
-
     async def _flush(self) -> str | None:
         """Sends everything once, and returns the error if there is one."""
-        outcome: asyncio.Future[bytes | None] = self._hub.loop.create_future()
+        outcome: asyncio.Future[bytes | None] = self._runtime.loop.create_future()
         self._flusher.clean_all(outcome.set_result)
         error = await outcome
         return None if error is None else resp.error_text(error)
@@ -144,7 +158,7 @@ class WriteBack(Interceptor):
         journal, intake = self._journal, self._intake
         synced = 0
         while True:
-            due = self._hub.loop.time() + _SYNC_SECONDS
+            due = self._runtime.loop.time() + _SYNC_SECONDS
             commits = journal.commits
             try:
                 if commits != synced:
@@ -158,14 +172,13 @@ class WriteBack(Interceptor):
                 with suppress(JournalError):
                     journal.shrink(self._dirty.bytes, idle=commits == synced)
                 synced = commits
-            await asyncio.sleep(due - self._hub.loop.time())
+            await asyncio.sleep(due - self._runtime.loop.time())
 
     async def _follow_redis(self) -> None:
-        hub = self._hub
-        adjusted = hub.loop.time() if hub.access.upstream_up else -_CLOCK_SECONDS
-        while hub.settings.write_back:
-            await asyncio.sleep(hub.settings.heartbeat)
-            self._grants.recheck()
-            if hub.access.upstream_up and hub.loop.time() - adjusted >= _CLOCK_SECONDS:
-                adjusted = hub.loop.time()
-                await self._clock.adjust(hub)
+        adjusted = self._runtime.loop.time() if self._access_rules.upstream_up else -_CLOCK_SECONDS
+        while self._settings.write_back:
+            await asyncio.sleep(self._settings.heartbeat)
+            self._permissions.recheck()
+            if self._access_rules.upstream_up and self._runtime.loop.time() - adjusted >= _CLOCK_SECONDS:
+                adjusted = self._runtime.loop.time()
+                await self._clock.adjust(self._router)

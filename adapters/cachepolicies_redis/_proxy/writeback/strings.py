@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cachepolicies_redis._proxy import resp
+from cachepolicies_redis._proxy.protocol import resp
 from cachepolicies_redis._proxy.writeback.write import Write
 
 # Redis's limits on an argument, and on the buffer that holds it and its framing, can be as low as 1 MiB.

@@ -1,0 +1,142 @@
+"""Builds the parts of one proxy, hands each the few that it uses, and keeps their time.
+
+No part knows this object. News for a higher part travels through a `Signal`, or a protocol of the lower's.
+"""
+
+from __future__ import annotations
+
+import asyncio
+
+from cachepolicies_redis._proxy.cache.barrier import Barrier
+from cachepolicies_redis._proxy.cache.near import NearCache
+from cachepolicies_redis._proxy.cache.prefetch import Siblings
+from cachepolicies_redis._proxy.cache.reads import Reads
+from cachepolicies_redis._proxy.cache.recorder import Recorder
+from cachepolicies_redis._proxy.cache.touches import Touches
+from cachepolicies_redis._proxy.clients.access import Access
+from cachepolicies_redis._proxy.clients.clients import Clients
+from cachepolicies_redis._proxy.clients.dedicated_path import DedicatedPaths
+from cachepolicies_redis._proxy.clients.interceptor import Interceptor
+from cachepolicies_redis._proxy.clients.session import Sessions
+from cachepolicies_redis._proxy.monitoring.info import Figures
+from cachepolicies_redis._proxy.protocol.commands import CommandTable
+from cachepolicies_redis._proxy.protocol.patterns import BlockNames
+from cachepolicies_redis._proxy.runtime import Runtime, Signal
+from cachepolicies_redis._proxy.settings import Settings
+from cachepolicies_redis._proxy.upstream.access_rules import AccessRules
+from cachepolicies_redis._proxy.upstream.cluster.router import ClusterRouter
+from cachepolicies_redis._proxy.upstream.dialer import Dialer, Network
+from cachepolicies_redis._proxy.upstream.login_groups import LoginGroups
+from cachepolicies_redis._proxy.upstream.node import Node, Nodes
+from cachepolicies_redis._proxy.upstream.router import OneServerRouter, Router
+from cachepolicies_redis._proxy.upstream.sentinel import SentinelRouter
+from cachepolicies_redis._proxy.writeback.service import WriteBack
+
+_IDLE_GROUP_SECONDS = 300.0
+_BEATS_PER_KEPT_PING = 5
+_TOUCH_THINNING_IN_A_CLUSTER = 8
+
+
+class Proxy:
+    """Make it inside the event loop. From `start` to `close` it reaches Redis, even with no clients."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        runtime = self.runtime = Runtime()
+        commands = CommandTable()
+        blocks = self._blocks = BlockNames(settings.block_prefix)
+        login_revoked = Signal()
+        access_changed = self._access_changed = Signal()
+
+        self.recorder = None
+        if settings.record is not None:
+            self.recorder = Recorder(
+                settings.record, settings.record_limit, settings.record_hash_keys, blocks, runtime.counters
+            )
+        near = self.near = NearCache(runtime, settings, blocks, self.recorder)
+
+        self.network = Network(runtime, settings)
+        self.nodes = Nodes(self.network, commands, near, login_revoked)
+        self._groups = LoginGroups(settings.credentials, settings.upstream_connections - 1)
+        router = self.router = self._make_router()
+        self.access_rules = AccessRules(router, commands, access_changed)
+
+        self._touches = Touches(router, _TOUCH_THINNING_IN_A_CLUSTER if settings.cluster else 1)
+        siblings = Siblings(blocks, settings.prefetch) if settings.prefetch else None
+        self._reads = Reads(runtime, near, router, commands, blocks, self._touches, siblings, self.recorder)
+        barrier = Barrier(runtime, near, self.nodes, access_changed)
+
+        self.figures = Figures(settings.policy, runtime.counters, self._reads, self.network)
+        self.access = Access(runtime, router, self._groups, self.access_rules)
+        self._paths = DedicatedPaths(router, commands, near, settings.timeout)
+        sessions = Sessions(runtime, router, self._paths, self.figures.amend_info)
+        self.clients = Clients(settings, self._reads, barrier, self.access, sessions)
+        self.figures.clients = self.clients.connected
+        self.write_back: Interceptor | None = None
+
+        login_revoked.listeners.append(self.clients.login_revoked)
+        access_changed.listeners += [near.clear, self._groups.access_changed, self.nodes.access_changed]
+
+    def _make_router(self) -> Router:
+        settings, nodes = self.settings, self.nodes
+        if settings.cluster:
+            return ClusterRouter(self._groups, nodes, settings, self._access_changed)
+        if settings.sentinel is not None:
+            return SentinelRouter(self._groups.own, nodes, settings)
+        return OneServerRouter(self._groups.own, Node(nodes, Dialer(self.network, settings.upstream)))
+
+    async def start(self) -> bytes:
+        """Returns Redis's first reply, which may be an error."""
+        if self.settings.upstream.tls:
+            _ = self.network.tls  # a bad file stops the start
+        self.runtime.spawn(self._keep_time())
+        await self.router.start()
+        return await self.access_rules.poll()
+
+    async def start_write_back(self, *, any_upstream: bool = False) -> Interceptor:
+        """Opens the journal and recovers what it holds. Call it after `start`, before clients come."""
+        write_back = WriteBack(
+            self.runtime,
+            self.settings,
+            self._reads,
+            self.access_rules,
+            self._blocks,
+            any_upstream,
+        )
+        self.write_back = self.figures.write_back = write_back
+        self.access.serves_outages = True
+        self._access_changed.listeners.append(write_back.access_changed)
+        await write_back.start()
+        return write_back
+
+    def close(self) -> None:
+        self.router.close()
+        self.runtime.close()
+        if self.recorder is not None:
+            self.recorder.close()
+
+    async def _keep_time(self) -> None:
+        settings, loop = self.settings, self.runtime.loop
+        seconds = min(settings.heartbeat, settings.timeout / 4, 0.25)
+        last_beat, beats = loop.time(), 0
+        while True:
+            await asyncio.sleep(seconds)
+            try:
+                self.network.check(seconds)
+                if loop.time() - last_beat >= settings.heartbeat - seconds / 2:
+                    last_beat, beats = loop.time(), beats + 1
+                    self._beat(last_beat, beats)
+                self.near.tidy()
+                self._touches.tick(loop.time())
+                if self.recorder is not None:
+                    self.recorder.flush()
+            except Exception as error:
+                self.runtime.report_bug(error)
+
+    def _beat(self, now: float, beats: int) -> None:
+        self.nodes.beat(now)
+        if self.write_back is not None:
+            self.clients.check_logins()
+        if beats % _BEATS_PER_KEPT_PING == 0:
+            self._paths.keep_alive()
+        self._groups.retire_idle(now, _IDLE_GROUP_SECONDS)

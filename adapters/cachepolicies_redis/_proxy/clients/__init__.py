@@ -1,0 +1,1 @@
+"""Clients' connections. `state` names their states, and `client` follows a command through."""

@@ -1,0 +1,40 @@
+"""The point at which write-back steps into a client's stream of commands."""
+
+from __future__ import annotations
+
+import asyncio
+from abc import ABC, abstractmethod
+from typing import Any
+
+from cachepolicies_redis._proxy.clients.state import ClientState
+from cachepolicies_redis._proxy.protocol.request import Request, Verdict
+
+
+class Interceptor(ABC):
+    @abstractmethod
+    async def start(self) -> None:
+        """Runs after the router has started and before the port opens. Redis may be down."""
+
+    @abstractmethod
+    async def stop(self) -> bool:
+        """Runs once the clients have gone. False makes the exit status 1."""
+
+    @abstractmethod
+    def intercept(self, client: ClientState, request: Request) -> Verdict | asyncio.Future[Any]:
+        """Sees each command just before it is looked up or sent, in the client's order.
+
+        A future holds the client until it gives a verdict, or a reply. A transaction that arrived whole is
+        offered as its EXEC alone. AUTH, HELLO, SELECT, RESET and QUIT are not offered.
+        """
+
+    @abstractmethod
+    def access_changed(self) -> None:
+        """ACLs or passwords may have changed."""
+
+    @abstractmethod
+    def stats(self) -> dict[str, object]:
+        """Fields for the cache's metrics, by the names in `cachepolicies.metrics`."""
+
+    @abstractmethod
+    def info(self) -> dict[str, object]:
+        """Further fields for INFO."""

@@ -1,0 +1,1 @@
+"""INFO, metrics and health checks."""

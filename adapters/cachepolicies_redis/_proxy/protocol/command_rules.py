@@ -1,0 +1,86 @@
+"""What the proxy must know of commands beyond what COMMAND tells it."""
+
+from __future__ import annotations
+
+# Redis's limits on a request cannot be set below 1 MiB. It closes a connection that exceeds them, so a
+# request that might do so goes on a connection of its own.
+LARGE_REQUEST = 2**20 - 2**16
+
+# Routes. Those up to MGET may go on a shared connection as they are.
+SHARED = 0
+CACHED = 1
+MGET = 2
+LEASED = 3  # has a connection to itself until it is answered
+OWN = 4  # concerns the client's own connection, which it then keeps
+PINNED = 5  # changes what later commands do, so they all go on that connection
+TUNNEL = 6  # ends the rule of one reply to one command
+SUBSCRIBE = 7
+TRANSACTION = 8
+LOGIN = 9
+LABEL = 10  # the connection's name and library
+INFO = 11
+RESET = 12
+QUIT = 13
+
+# Effects: what may be stale once the command has run.
+NONE = 0
+KEYS = 1
+ANY = 2  # keys that only tracking will name
+ALL = 3  # what tracking will not name
+
+
+def _names(text: str) -> frozenset[bytes]:
+    return frozenset(text.encode().split())
+
+
+FIELD_READS = _names("hget hmget hexists hstrlen")
+WHOLE_HASH_READS = _names("hgetall hkeys hvals hlen")
+# The reply to each depends on the value of one key and nothing else.
+CACHED_READS = (
+    _names("get exists type strlen getrange lrange lindex llen lpos smembers sismember smismember scard")
+    | _names("zrange zrangebyscore zrangebylex zrevrange zrevrangebyscore zrevrangebylex")
+    | _names("zscore zmscore zcard zcount zlexcount zrank zrevrank")
+    | FIELD_READS
+    | WHOLE_HASH_READS
+)
+
+_ROUTED = {
+    SHARED: _names("ping echo client|help client|pause client|unblock client|maint_notifications"),
+    CACHED: CACHED_READS,
+    MGET: _names("mget"),
+    # All but the waits are remedies for a busy script or a pause, which holds up the shared connection.
+    LEASED: _names("wait waitaof shutdown script|kill function|kill function|stats client|unpause"),
+    OWN: _names("client|id client|info client|list client|kill client|getredir client|trackinginfo")
+    | _names("client|no-evict client|capa client|caching"),
+    TUNNEL: _names("monitor sync psync replconf client|reply script|debug"),
+    SUBSCRIBE: _names("subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe"),
+    TRANSACTION: _names("multi exec discard watch unwatch"),
+    LOGIN: _names("auth hello select"),
+    LABEL: _names("client|setname client|getname client|setinfo"),
+    INFO: _names("info"),
+    RESET: _names("reset"),
+    QUIT: _names("quit"),
+    PINNED: _names("client|tracking client|no-touch readonly readwrite asking"),
+}
+ROUTES = {name: route for route, names in _ROUTED.items() for name in names}
+
+# For when nobody may run COMMAND. Left waiting after its client has gone, each would take an element.
+BLOCKING = _names("blpop brpop brpoplpush blmove blmpop bzpopmin bzpopmax bzmpop xread xreadgroup")
+
+SCRIPT_RUNS = _names("eval evalsha fcall")
+SCRIPT_COMMANDS = SCRIPT_RUNS | _names("script|load function|load")
+ACCESS_CHANGES = _names("acl|setuser acl|deluser acl|load")
+_EFFECTIVE = {
+    KEYS: _names("set mset del pfcount"),  # PFCOUNT is flagged read-only, yet rewrites its string
+    ANY: SCRIPT_RUNS | _names("config|set"),
+    ALL: _names("flushall flushdb swapdb debug replicaof slaveof failover cluster|flushslot cluster|reset")
+    | ACCESS_CHANGES,
+}
+EFFECTS = {name: effect for effect, names in _EFFECTIVE.items() for name in names}
+
+# First key, last key and step, for use until the server has described its commands.
+KEY_RANGES = {
+    **dict.fromkeys(CACHED_READS | {b"set"}, (1, 1, 1)),
+    **dict.fromkeys(_names("mget exists del watch pfcount"), (1, -1, 1)),
+    b"mset": (1, -1, 2),
+}

@@ -1,0 +1,32 @@
+cimport cython
+
+from cachepolicies_redis._proxy.protocol.commands cimport Command
+from cachepolicies_redis._proxy.protocol.resp cimport encode
+
+cdef int _KEYS
+
+cdef class Request
+
+
+cdef class Recipient:
+    cpdef answered(self, Request request)
+
+
+cdef class Request:
+    cdef public list args, writes
+    cdef public bytes raw, reply
+    cdef public Command command
+    cdef public Recipient recipient
+    cdef public object on_done, verdict
+    cdef public int effect
+    cdef public bint movable, ready
+
+    cpdef note_effect(self)
+    @cython.locals(recipient=Recipient)
+    cpdef resolve(self, bytes reply)
+
+
+cdef class Call(Request):
+    cdef object _callback
+
+    cpdef resolve(self, bytes reply)

@@ -1,0 +1,1 @@
+"""Connections to Redis, and the choice of server for each command."""

@@ -1,0 +1,78 @@
+"""Redis's ACLs and its table of commands. It announces no change to either, so the proxy asks."""
+
+from __future__ import annotations
+
+import asyncio
+from functools import partial
+
+from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.protocol.commands import CommandTable
+from cachepolicies_redis._proxy.protocol.request import ask
+from cachepolicies_redis._proxy.runtime import Signal
+from cachepolicies_redis._proxy.upstream.login_groups import LoginGroup
+from cachepolicies_redis._proxy.upstream.router import Router
+
+# A refused ACL LIST is logged by Redis, so it is retried only this many heartbeats apart.
+_REFUSED_BEATS = 60
+
+
+class AccessRules:
+    """It raises `access_changed`, and hears when another part does."""
+
+    def __init__(self, router: Router, commands: CommandTable, access_changed: Signal) -> None:
+        self.upstream_up = False
+        self._router = router
+        self.commands = commands
+        self._access_changed = access_changed
+        self._rules: bytes | None = None
+        self._unrestricted: set[bytes] = set()
+        self._changes = 0
+        self._refused_for = 0
+        access_changed.listeners.append(self._forget)
+
+    def unrestricted(self, group: LoginGroup) -> bool:
+        """Whether its user is known to be allowed every command on every key."""
+        return group.user in self._unrestricted
+
+    def _forget(self) -> None:
+        self._changes += 1
+        self._unrestricted = set()
+        self._rules = None
+
+    async def watch(self, heartbeat: float) -> None:
+        while True:
+            await asyncio.sleep(heartbeat)
+            await self.poll()
+
+    async def poll(self) -> bytes:
+        """Notices changed ACLs, and whether Redis is there."""
+        changes = self._changes
+        self._refused_for = max(self._refused_for - 1, 0)
+        reply = await (self._router.ask(b"PING") if self._refused_for else self._router.ask(b"ACL", b"LIST"))
+        was_up, self.upstream_up = self.upstream_up, not resp.is_outage(reply)
+        if self.upstream_up and not was_up:
+            await self.load_commands(self._router.own_group)  # it may be a newer version now
+        if reply.startswith(b"*") and changes == self._changes and reply != self._rules:
+            if self._rules is not None:
+                self._access_changed()
+            self._rules = reply
+            users = [rule.split() for rule in resp.decode(reply)]
+            self._unrestricted = {words[1] for words in users if _allows_everything(words[2:])}
+        elif reply.startswith((b"-NOPERM", b"-NOAUTH", b"-WRONGPASS", b"-ERR unknown")):
+            self._refused_for = self._refused_for or _REFUSED_BEATS
+            if self._rules is not None:
+                self._access_changed()
+        return reply
+
+    async def load_commands(self, group: LoginGroup) -> None:
+        group.asked_for_commands = True
+        reply = await ask(partial(self._router.send, group), b"COMMAND")
+        if resp.is_outage(reply):
+            group.asked_for_commands = False
+        elif not resp.is_error(reply):
+            self.commands.load(resp.decode(reply))
+
+
+def _allows_everything(rules: list[bytes]) -> bool:
+    limited = any(rule.startswith((b"-", b"db=", b"resetdbs", b"(")) for rule in rules)
+    return {b"on", b"~*", b"+@all"} <= set(rules) and not limited

@@ -1,0 +1,1 @@
+"""Shows a Redis Cluster to clients as one server."""

@@ -1,0 +1,181 @@
+"""The connection to one node that a login group's clients share, and on which Redis tracks what is cached.
+
+Tracking is opt-in, so Redis remembers only the keys that `track_next` names. For a user who may not opt in,
+it remembers every key that is read.
+
+RESP2 has no pushes, so there a second connection receives the invalidations. The two stand or fall
+together, and everything read through them is dropped when they fall.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+
+from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.protocol.request import Call, Request, ask, ignore
+from cachepolicies_redis._proxy.upstream.connection import Connection
+from cachepolicies_redis._proxy.upstream.dialer import Dialer
+from cachepolicies_redis._proxy.upstream.listener import Invalidations
+from cachepolicies_redis._proxy.upstream.login_groups import LoginGroup
+
+log = logging.getLogger("cachepolicies.proxy")
+
+_PASSING_ERRORS = (b"-BUSY", b"-LOADING", b"-MASTERDOWN")
+_OPT_IN = (b"CLIENT", b"CACHING", b"YES")
+
+
+class SharedConnection:
+    def __init__(
+        self,
+        dialer: Dialer,
+        group: LoginGroup,
+        invalidations: Invalidations,
+        owns: Callable[[bytes], bool] | None,
+        login_revoked: Callable[[int], object],
+    ) -> None:
+        self.tracked = group.owner != 0  # until Redis refuses
+        self.is_tracking = False  # the command that is being answered, if `track_next` went before it
+        self._dialer = dialer
+        self._group = group
+        self._owner = group.owner
+        self._invalidations = invalidations
+        self._owns = owns
+        self._login_revoked = login_revoked
+        self._filled = False  # the cache may hold something that was read here
+        self._opts_in = True
+        self._redirect: list[bytes] = []
+        self._connection: Connection | None = None
+        self._companion: Connection | None = None
+        self._opt_in = Call(_OPT_IN, self._opted_in)  # It has no state, so one serves for all.
+
+    def send(self, request: Request) -> None:
+        connection = self._open() if self._connection is None else self._connection
+        connection.send(request)
+
+    def track_next(self) -> None:
+        """Has Redis announce changes to the keys of the next command."""
+        connection = self._open() if self._connection is None else self._connection
+        self._filled = True
+        if self._opts_in:
+            connection.send(self._opt_in)
+
+    def _opted_in(self, reply: bytes) -> None:
+        if self._opts_in:
+            self.is_tracking = reply == resp.OK
+            if reply.startswith(b"-NOPERM") and self.tracked and self._connection is not None:
+                self._track_everything(self._connection.send)
+
+    def _track_everything(self, send: Callable[[Request], object]) -> None:
+        self._opts_in = self.is_tracking = False
+        send(Call([b"CLIENT", b"TRACKING", b"OFF"], ignore))
+        send(Call([b"CLIENT", b"TRACKING", b"ON", *self._redirect], self._tracking_everything))
+        if self._connection is not None and self._connection.begun:
+            self._drop_entries()
+
+    def _tracking_everything(self, reply: bytes) -> None:
+        self.is_tracking = reply == resp.OK
+        if not self.is_tracking and not resp.is_outage(reply):
+            self.stop_caching(reply)
+
+    def _open(self) -> Connection:
+        connection = self._connection = self._dialer.new_connection(self)
+        self.tracked = self._owner != 0
+        self._opts_in = True
+        # In a task even during backoff, so that a transaction's commands all meet the same fate.
+        self._dialer.runtime.spawn(self._establish(connection))
+        return connection
+
+    async def _establish(self, connection: Connection) -> None:
+        group = self._group
+        await self._dialer.connect(connection, group.credentials, group.db, group.protocol)
+        if self._owner and connection.failure is None:
+            reply = await self._start_tracking(connection)
+            if reply.startswith(_PASSING_ERRORS) or resp.was_turned_away(reply):
+                connection.end(reply, reply)
+            elif resp.is_error(reply) and connection.failure is None:
+                self.stop_caching(reply)
+        if group.greet is not None and connection.failure is None:
+            await group.greet(connection)
+        connection.begin()
+
+    async def _start_tracking(self, connection: Connection) -> bytes:
+        if self._group.protocol == 2:
+            companion = self._companion = self._dialer.new_connection(self)
+            await self._dialer.connect(companion, self._group.credentials, 0, 2)
+            # If the upstream is another proxy, this makes the id that HELLO gives the companion's own.
+            claim = ask(companion.send_early, b"CLIENT", b"TRACKING", b"OFF")
+            hello = await ask(companion.send_early, b"HELLO", b"3")
+            companion.begin()
+            for reply in (await claim, hello):
+                if resp.is_error(reply):
+                    return reply
+            self._redirect = [b"REDIRECT", b"%d" % resp.decode(hello)[b"id"]]
+        reply = await ask(connection.send_early, b"CLIENT", b"TRACKING", b"ON", *self._redirect, b"OPTIN")
+        if resp.is_error(reply):
+            return reply
+        trial = await ask(connection.send_early, *_OPT_IN)
+        if trial.startswith((b"-NOPERM", b"-ERR")) and connection.failure is None:
+            self._track_everything(connection.send_early)
+        return reply
+
+    def stop_caching(self, refusal: bytes) -> None:
+        if self.tracked:
+            self.tracked = False
+            self._drop_entries()  # and fetches, which no push would spoil
+            user = self._group.user.decode(errors="replace")
+            log.warning(
+                "reads by user %r are not cached, which needs +client|tracking and +pttl: %s",
+                user,
+                resp.error_text(refusal),
+            )
+
+    def _drop_entries(self) -> None:
+        self._invalidations.drop_owned(self._owner, self._owns)
+
+    def reconsider(self) -> None:
+        """After a change of ACLs, a user may have gained the right to be tracked."""
+        if self._owner and not self.tracked and self._connection and self._connection.idle:
+            self._connection.close()
+
+    def pushed(self, frame: bytes) -> None:
+        push = resp.decode(frame)
+        if push[0] != b"invalidate":
+            return
+        if push[1] is None:
+            self._invalidations.clear()
+        else:
+            for name in push[1]:
+                self._invalidations.invalidate(name)
+
+    def connection_ending(self, connection: Connection) -> None:
+        if connection is not self._connection and connection is not self._companion:
+            return
+        main, companion = self._connection, self._companion
+        self._connection = self._companion = None
+        if self._filled:
+            self._filled = False
+            self._drop_entries()
+        self._dialer.report(connection)
+        failure = connection.failure or b""
+        if self._group.owner and failure.startswith((b"-WRONGPASS", b"-NOAUTH")):
+            self._login_revoked(self._group.owner)
+        for other in (main, companion):
+            if other is not None:
+                other.end(failure, resp.lost(f"at {self._dialer.address} (tracking ended)"))
+
+    def tracking_connections(self) -> list[Connection]:
+        """Once each has answered a PING, every earlier invalidation has arrived."""
+        if not self._filled or self._connection is None or not self._connection.begun:
+            return []
+        return [self._connection] if self._companion is None else [self._connection, self._companion]
+
+    def heartbeat(self) -> None:
+        if self._owner:
+            for connection in (self._connection, self._companion):
+                if connection is not None and connection.idle:
+                    connection.send(Call([b"PING"], ignore))
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
