@@ -36,7 +36,7 @@ _UNLIKELY_TO_LAST = 0.6  # the share that changes first
 _MARGIN = 1.25  # over the evicted keys
 _TRIAL_EVERY = 32  # One in so many is admitted without that margin, so that evictions are still seen.
 _OUTCOMES_REMEMBERED = 512.0
-_SLOW_FETCH = 2.0  # times the median
+_SLOW_FETCH = 3.0  # times the median
 _MEDIAN_STEP = 1.05
 _DOUBT = 8.0  # changes that prove nothing
 

@@ -129,7 +129,7 @@ def test_redis_counts_a_hot_key_as_more_frequent(start_server, proxy_for):
     for _ in range(6):
         client.pipeline(*["GET hot"] * 1000)
     # At this factor, the counter goes up by one at each touch.
-    eventually(lambda: direct.object("freq", "hot") >= direct.object("freq", "cold") + 150)
+    eventually(lambda: direct.object("freq", "hot") >= direct.object("freq", "cold") + 90)
     assert direct.object("freq", "hot") - direct.object("freq", "cold") < 6000 / 8
     assert server.calls("touch") < 6000 / 100
 

@@ -11,7 +11,7 @@ cdef class Touches:
     cdef readonly int epoch
     cdef object _router
     cdef double _epoch_began
-    cdef long long _hits_per_first, _hits_per_sample, _until_sample, _owed
+    cdef long long _hits_per_first, _hits_per_sample, _until_sample, _hits, _firsts
     cdef dict _names
     cdef Py_ssize_t _keys, _bytes, _unanswered
 

@@ -1,8 +1,8 @@
 """Tells Redis of hits, which it cannot see, so that its own eviction does not take hot keys for cold ones.
 
 For recency, a key is touched at its first hit in each epoch. An epoch lasts a quarter of a second, and for as
-much longer as keeps those touches to a quarter of the hits. For frequency, a sample of the other hits is
-touched too.
+much longer as keeps those touches to a quarter of the hits, and to a rate that a busy Redis does not feel.
+For frequency, a sample of the other hits is touched too.
 """
 
 from __future__ import annotations
@@ -20,7 +20,8 @@ log = logging.getLogger("cachepolicies.proxy")
 
 _EPOCH_SECONDS = 0.25
 _HITS_PER_FIRST_TOUCH = 4
-_HITS_PER_SAMPLE = 31  # a prime, so that a cycle of keys is sampled evenly
+_FIRST_TOUCHES_PER_SECOND = 10_000
+_HITS_PER_SAMPLE = 61  # a prime, so that a cycle of keys is sampled evenly
 _BATCH_KEYS = 64
 _BATCH_BYTES = 64 * 1024
 _MOST_UNANSWERED = 256
@@ -35,15 +36,15 @@ class Touches:
         self._hits_per_first = _HITS_PER_FIRST_TOUCH * thinning
         self._hits_per_sample = self._until_sample = _HITS_PER_SAMPLE * thinning
         self._epoch_began = 0.0
-        self._owed = 0  # hits, before this epoch's first touches are paid for
+        self._hits = self._firsts = 0  # in this epoch
         self._names: dict[LoginGroup, list[bytes]] = {}
         self._keys = self._bytes = self._unanswered = 0
 
     def hit(self, entry: Entry, group: LoginGroup, name: bytes) -> None:
-        self._owed -= 1
+        self._hits += 1
         if entry._epoch != self.epoch:
             entry._epoch = self.epoch
-            self._owed += self._hits_per_first
+            self._firsts += 1
         else:
             self._until_sample -= 1
             if self._until_sample:
@@ -60,10 +61,11 @@ class Touches:
 
     def tick(self, now: float) -> None:
         self._send()
-        if now - self._epoch_began >= _EPOCH_SECONDS and self._owed <= 0:
+        seconds = max(_EPOCH_SECONDS, self._firsts / _FIRST_TOUCHES_PER_SECOND)
+        if now - self._epoch_began >= seconds and self._hits >= self._firsts * self._hits_per_first:
             self.epoch = (self.epoch + 1) % 256
             self._epoch_began = now
-            self._owed = 0
+            self._hits = self._firsts = 0
 
     def _send(self) -> None:
         batches, self._names = self._names, {}

@@ -59,9 +59,15 @@ class ReplyQueue(Recipient):
 
     def serve(self, request: Request, reply: bytes) -> None:
         """A hit, which leaves at once if nothing is ahead of it."""
-        if self.waiting or request.on_done is not None:
+        if request.on_done is not None:
             request.reply = reply
             self.expect(request)
+        elif self.waiting:  # No wake is needed, as what is ahead of it will bring one.
+            request.reply = reply
+            request.ready = True
+            self._queue.append(request)
+            self.waiting += 1
+            self._reply_bytes += len(reply)
         else:
             self._emit(reply)
 

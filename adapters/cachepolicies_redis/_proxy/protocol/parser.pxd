@@ -1,6 +1,6 @@
 cimport cython
 
-from cachepolicies_redis._proxy.protocol.request cimport Request
+from cachepolicies_redis._proxy.protocol.request cimport Request, new_request
 from cachepolicies_redis._proxy.protocol.resp cimport Bytes, encode
 
 cdef Py_ssize_t _MAX_LINE, _MAX_ARGUMENTS_BEFORE_LOGIN, _MAX_BULK_BEFORE_LOGIN, _INCOMPLETE, _INVALID

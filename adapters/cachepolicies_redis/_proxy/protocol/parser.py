@@ -6,7 +6,7 @@ Only well-formed commands may reach a shared connection, where one bad frame wou
 from __future__ import annotations
 
 from cachepolicies_redis._proxy.protocol.inline import split_inline
-from cachepolicies_redis._proxy.protocol.request import Request
+from cachepolicies_redis._proxy.protocol.request import Request, new_request
 from cachepolicies_redis._proxy.protocol.resp import encode
 
 _MAX_LINE = 64 * 1024
@@ -108,7 +108,7 @@ class Parser:
             self._position = stop + 2
             self._args_due -= 1
         self._args = []
-        return Request(args, view[start : self._position] if start >= 0 else encode(args))
+        return new_request(args, view[start : self._position] if start >= 0 else encode(args))
 
     def _begin_command(self, count: int) -> bool:
         if count == _INCOMPLETE:

@@ -4,6 +4,7 @@ from cachepolicies_redis._proxy.protocol.commands cimport Command
 from cachepolicies_redis._proxy.protocol.resp cimport encode
 
 cdef int _KEYS
+cdef bint _COMPILED
 
 cdef class Request
 
@@ -12,6 +13,7 @@ cdef class Recipient:
     cpdef answered(self, Request request)
 
 
+@cython.freelist(256)
 cdef class Request:
     cdef public list args, writes
     cdef public bytes raw, reply
@@ -24,6 +26,10 @@ cdef class Request:
     cpdef note_effect(self)
     @cython.locals(recipient=Recipient)
     cpdef resolve(self, bytes reply)
+
+
+@cython.locals(request=Request)
+cpdef Request new_request(list args, bytes raw)
 
 
 cdef class Call(Request):

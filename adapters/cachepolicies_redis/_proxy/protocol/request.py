@@ -12,6 +12,7 @@ from cachepolicies_redis._proxy.protocol.commands import Command
 from cachepolicies_redis._proxy.protocol.resp import encode
 
 _KEYS = rules.KEYS
+_COMPILED = not __file__.endswith((".py", ".pyc"))
 
 
 class Verdict(Enum):
@@ -55,6 +56,16 @@ class Request:
         recipient = self.recipient  # which clears the attribute, perhaps its last reference
         if recipient is not None:
             recipient.answered(self)
+
+
+def new_request(args: list[bytes], raw: bytes) -> Request:
+    """The same as `Request(args, raw)`, and quicker when compiled, where C has zeroed the other fields."""
+    if not _COMPILED:
+        return Request(args, raw)
+    request = Request.__new__(Request)
+    request.args = args
+    request.raw = raw
+    return request
 
 
 class Call(Request):
