@@ -60,6 +60,8 @@ def random_commands(generator):
         template = generator.choice(generator.choice([READS, WRITES]))
         if template[0] not in ("EVAL", "MOVE"):
             filled = _fill(generator, template)
+            if filled[-2:] == [b"PXAT", b"1"]:
+                continue  # DBSIZE would count the dead key until whenever each server came across it.
             commands.append(
                 [tag + arg if word == "K" else arg for word, arg in zip(template, filled, strict=True)]
             )
