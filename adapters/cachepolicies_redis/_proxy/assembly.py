@@ -110,10 +110,10 @@ class Proxy:
         return write_back
 
     def close(self) -> None:
+        if self.recorder is not None:
+            self.recorder.close()  # first, since what closing the connections drops is no part of the traffic
         self.router.close()
         self.runtime.close()
-        if self.recorder is not None:
-            self.recorder.close()
 
     async def _keep_time(self) -> None:
         settings, loop = self.settings, self.runtime.loop
