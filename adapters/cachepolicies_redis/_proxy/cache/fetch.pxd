@@ -1,6 +1,7 @@
 cimport cython
 from cpython cimport time
 
+from cachepolicies_redis._proxy.cache.store cimport identity_hash
 from cachepolicies_redis._proxy.protocol.request cimport Call, Request
 from cachepolicies_redis._proxy.protocol.resp cimport is_error
 from cachepolicies_redis._proxy.upstream.login_groups cimport LoginGroup
@@ -20,7 +21,7 @@ cdef class Fetch(Request):
     cdef readonly LoginGroup lane
     cdef readonly int owner
     cdef readonly bytes name, variant
-    cdef readonly long long round_trip
+    cdef readonly long long key_hash, round_trip
     cdef public Request leader
     cdef public int crowd
     cdef public bint tracked, spoiled, stored, on_lane, from_mget, unread

@@ -16,6 +16,7 @@ from functools import partial
 from math import inf
 from typing import Any
 
+from cachepolicies_redis._proxy.cache.store import identity_hash
 from cachepolicies_redis._proxy.protocol import command_rules as rules
 from cachepolicies_redis._proxy.protocol import resp
 from cachepolicies_redis._proxy.protocol.request import Call, Request
@@ -48,6 +49,7 @@ class Fetch(Request):
         self.owner = lane.owner
         self.name = name
         self.variant = variant
+        self.key_hash = identity_hash(self.owner, name, variant)
         self.round_trip = round_trip  # how many had been made before
         self.leader: Request | None = None  # the client's request, which gets the reply whatever happens
         self.crowd = 0  # plain fetches of the same reply that it had to pass by, one after another

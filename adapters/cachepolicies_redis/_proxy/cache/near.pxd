@@ -5,7 +5,7 @@ from cachepolicies._admission cimport Admission
 from cachepolicies._costs.timing cimport miss_cost
 from cachepolicies.policies._entry cimport Entry
 from cachepolicies_redis._proxy.cache.fetch cimport Fetch, Fetches
-from cachepolicies_redis._proxy.cache.store cimport ReplyStore, identity_hash
+from cachepolicies_redis._proxy.cache.store cimport ReplyStore
 from cachepolicies_redis._proxy.cache.table cimport name_of
 
 
@@ -22,7 +22,7 @@ cdef class NearCache:
 
     cpdef read_clock(self)
     cpdef bint covers(self, bytes name) except -1
-    @cython.locals(key_hash=Py_ssize_t, store=ReplyStore)
+    @cython.locals(store=ReplyStore)
     cpdef bint admits(self, Fetch fetch) except -1
     @cython.locals(until=double, cost=double)
     cpdef Entry keep(self, Fetch fetch, double now)

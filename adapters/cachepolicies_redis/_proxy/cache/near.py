@@ -16,7 +16,7 @@ from cachepolicies.policies._entry import Entry
 from cachepolicies_redis._proxy.cache.drops import Chosen
 from cachepolicies_redis._proxy.cache.fetch import Fetch, Fetches
 from cachepolicies_redis._proxy.cache.recorder import Recorder
-from cachepolicies_redis._proxy.cache.store import ReplyStore, identity_hash
+from cachepolicies_redis._proxy.cache.store import ReplyStore
 from cachepolicies_redis._proxy.cache.table import name_of, variant_of
 from cachepolicies_redis._proxy.protocol.patterns import BlockNames, compile_globs
 from cachepolicies_redis._proxy.runtime import Runtime
@@ -59,10 +59,9 @@ class NearCache:
         return not self.filtered or (bool(self._included(name)) and not self._excluded(name))
 
     def admits(self, fetch: Fetch) -> bool:
-        key_hash = identity_hash(fetch.owner, fetch.name, fetch.variant)
         store = self.store
         return not self._selective or self.admission.admits(
-            key_hash, hash(fetch.name), fetch.crowd, store._used, store._count
+            fetch.key_hash, hash(fetch.name), fetch.crowd, store._used, store._count
         )
 
     def keep(self, fetch: Fetch, now: float) -> Entry | None:

@@ -5,7 +5,6 @@ from cachepolicies._histogram cimport Histogram
 from cachepolicies.policies._entry cimport Entry
 from cachepolicies_redis._proxy.cache.fetch cimport Fetch, FetchListener
 from cachepolicies_redis._proxy.cache.near cimport NearCache
-from cachepolicies_redis._proxy.cache.store cimport ReplyStore, identity_hash
 from cachepolicies_redis._proxy.cache.touches cimport Touches
 from cachepolicies_redis._proxy.protocol.request cimport Request
 from cachepolicies_redis._proxy.protocol.resp cimport is_error

@@ -14,7 +14,6 @@ from cachepolicies_redis._proxy.cache.fetch import Fetch, FetchListener
 from cachepolicies_redis._proxy.cache.near import NearCache
 from cachepolicies_redis._proxy.cache.prefetch import Siblings
 from cachepolicies_redis._proxy.cache.recorder import Recorder
-from cachepolicies_redis._proxy.cache.store import identity_hash
 from cachepolicies_redis._proxy.cache.touches import Touches
 from cachepolicies_redis._proxy.protocol import command_rules as rules
 from cachepolicies_redis._proxy.protocol import resp
@@ -113,10 +112,9 @@ class Reads(FetchListener):
 
     def join(self, fetch: Fetch) -> None:
         self.delayed_hits += 1
-        if not self._is_unsent(
-            fetch
-        ):  # Sharing an unsent fetch takes no admission, so it is no sign for one.
-            self.near.admission.hit(identity_hash(fetch.owner, fetch.name, fetch.variant), hash(fetch.name))
+        # Sharing an unsent fetch takes no admission, so it is no sign for one.
+        if not self._is_unsent(fetch):
+            self.near.admission.hit(fetch.key_hash, hash(fetch.name))
         if fetch.unread:
             fetch.unread = False
             self.near.store.prefetch_useful += 1
@@ -208,7 +206,7 @@ class Reads(FetchListener):
             self.errors += 1
         else:
             self.durations.observe(fetch.seconds)
-            self.near.admission.fetched(identity_hash(fetch.owner, fetch.name, fetch.variant), fetch.seconds)
+            self.near.admission.fetched(fetch.key_hash, fetch.seconds)
         self.near.fetches.remove(fetch)
         if fetch.tracked:
             entry = None if fetch.spoiled or failed or fetch.is_ambiguous() else self.near.keep(fetch, now)
@@ -227,7 +225,7 @@ class Reads(FetchListener):
 
     def _wasted(self, fetch: Fetch) -> None:
         """A reply that could not be kept counts against its key, as one that changed at once would."""
-        self.near.admission.changed(identity_hash(fetch.owner, fetch.name, fetch.variant), False)
+        self.near.admission.changed(fetch.key_hash, False)
         if self._recorder is not None:
             self._recorder.invalidate(fetch.owner, fetch.name, fetch.variant)
 
