@@ -5,12 +5,14 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
 from policies import FILES
 
 FOLDER = Path(__file__).parent
+MEDIAWIKI_ROOT = Path("/usr/share/mediawiki")
 
 
 class Need(NamedTuple):
@@ -35,11 +37,32 @@ def program(what: str, executable: str, debian: str, homebrew: str) -> Need:
     return Need(what, shutil.which(executable) is not None, remedy)
 
 
+def php(*extensions: str) -> Need:
+    loaded = subprocess.getoutput("php -m").split() if shutil.which("php") else []
+    packages = " ".join(f"php-{extension}" for extension in ("cli", *extensions))
+    remedy = f"Install it with `apt install {packages}`."
+    return Need(f"PHP with {', '.join(extensions)}", set(extensions) <= set(loaded), remedy)
+
+
+def python_package(name: str, module: str) -> Need:
+    return Need(name, find_spec(module) is not None, f"Install it with `pip install {name}`.")
+
+
 TRACES = traces()
+MEDIAWIKI = Need(
+    "MediaWiki", (MEDIAWIKI_ROOT / "index.php").exists(), "Install it with `apt install mediawiki`."
+)
+WAGTAIL = python_package("wagtail", "wagtail")
 TWEMPROXY = program("twemproxy", "nutcracker", "nutcracker", "nutcracker")
 DRIVER = program("redis-benchmark", "redis-benchmark", "redis-tools", "redis")
 # The parts of each benchmark that needs more than pip installs. The part "" is the whole benchmark.
 NEEDS: dict[str, dict[str, Sequence[Need]]] = {
+    "applications": {
+        "mediawiki": [MEDIAWIKI, php("redis", "sqlite3", "intl")],
+        "wagtail-pages": [WAGTAIL, python_package("django-redis", "django_redis")],
+        "wagtail-cacheops": [WAGTAIL, python_package("django-cacheops", "cacheops")],
+        "wordpress-pattern": [php("redis", "sqlite3")],
+    },
     "blocks": {"": [TRACES]},
     "cache_aside": {"demo": [], "traces": [TRACES], "crowd": [], "hits": [DRIVER], "memory": []},
     "optimum": {"": [TRACES]},
@@ -54,6 +77,7 @@ NEEDS: dict[str, dict[str, Sequence[Need]]] = {
 
 def available() -> list[str]:
     programs = [path for path in FOLDER.glob("*.py") if '"__main__"' in path.read_text(encoding="utf-8")]
+    programs += [path.parent for path in FOLDER.glob("*/__main__.py")]
     return sorted(path.stem for path in programs if path.stem != Path(__file__).stem)
 
 

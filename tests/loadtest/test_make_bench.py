@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import run_all
+from applications.__main__ import APPLICATIONS
 
 
 def test_it_says_what_it_skipped_and_how_to_get_it(tmp_path):
@@ -19,16 +20,17 @@ def test_it_says_what_it_skipped_and_how_to_get_it(tmp_path):
 
 
 def test_no_part_of_a_benchmark_is_left_out():
-    for name, parts in run_all.NEEDS.items():
+    needs = dict(run_all.NEEDS)
+    assert set(needs.pop("applications")) == set(APPLICATIONS)
+    for name, parts in needs.items():
         source = (run_all.FOLDER / f"{name}.py").read_text(encoding="utf-8")
         listed = re.search(r"for part in \((.+?)\)", source, re.S)
         assert set(parts) == (set(re.findall(r"\w+", listed[1])) if "" not in parts else {""})
 
 
 def test_each_benchmark_that_loads_traces_or_drives_redis_says_so():
-    sources = {
-        name: (run_all.FOLDER / f"{name}.py").read_text(encoding="utf-8") for name in run_all.available()
-    }
+    files = [path for path in run_all.FOLDER.glob("*.py") if path.stem in run_all.available()]
+    sources = {path.stem: path.read_text(encoding="utf-8") for path in files}
     borrowed = re.compile(
         r"^from (policies import .*\b(load|folder)|proxy import .*\b(drive|twemproxy))\b", re.M
     )

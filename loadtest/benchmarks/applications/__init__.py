@@ -1,0 +1,1 @@
+"""Real applications on Redis, directly and through the proxy. `python -m applications --help` says more."""
