@@ -22,12 +22,12 @@ def family(proxy, name):
 
 
 def entry(proxy, name, db=0):
-    return proxy.inside(lambda parts: parts.cache_aside.residents.index.find(db, name.encode()))
+    return proxy.inside(lambda parts: parts.cache_aside.meter.index.find(db, name.encode()))
 
 
 def await_waiters(proxy, count):
     def waiting(parts):
-        return sum(len(queue.waits) for queue in parts.cache_aside._waits._queues.values())
+        return sum(map(len, parts.cache_aside.meter.waits.queues.values()))
 
     eventually(lambda: proxy.inside(waiting) == count)
 
@@ -39,12 +39,11 @@ def answered(clients):
 
 
 class Clock:
-    """Stands in for the `time` module in the parts that time fills, so that a test says what each took."""
+    """Stands in for the `time` module where the core's clock is read, so that a test says what each took."""
 
     def __init__(self, monkeypatch):
         self.now = 1000.0
-        for module in ("residents", "holds", "waiting", "report"):
-            monkeypatch.setattr(f"cachepolicies_redis._proxy.cache_aside.{module}.time", self)
+        monkeypatch.setattr("cachepolicies_redis._proxy.cache_aside.clock.time", self)
 
     def monotonic(self):
         return self.now

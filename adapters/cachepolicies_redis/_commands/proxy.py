@@ -104,9 +104,17 @@ def proxy(
             "cache_aside", "GLOB", "Keys that the application fills after a miss. Measure them. Repeatable."
         ),
     ] = None,
+    cache_aside_except: Annotated[
+        list[str] | None, _option("cache_aside_except", "GLOB", "Take these keys out of those. Repeatable.")
+    ] = None,
     fill_wait: Annotated[
-        float, _option("fill_wait", "SECONDS", "The longest that a read waits for another client's fill.")
-    ] = Settings.fill_wait,
+        str,
+        _option(
+            "fill_wait",
+            "SECONDS|auto",
+            "The longest that a read waits for another client's fill. With auto, it is at most 0.8.",
+        ),
+    ] = str(Settings.fill_wait),
     redis_memory: Annotated[
         str | None,
         _option(
@@ -115,6 +123,9 @@ def proxy(
             "Keep each primary under this, or this share of its maxmemory, by deleting cache-aside keys.",
         ),
     ] = None,
+    dry_run: Annotated[
+        bool, _option("dry_run", None, "Show what --redis-memory would delete, and delete nothing.")
+    ] = False,
     cache_aside_keys: Annotated[
         int, _option("cache_aside_keys", "N", "The most cache-aside keys that are tracked.", min=1)
     ] = Settings.cache_aside_keys,

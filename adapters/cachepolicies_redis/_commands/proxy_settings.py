@@ -15,6 +15,7 @@ from cachepolicies_redis._proxy.settings import (
     Settings,
     StartupError,
     parse_address,
+    parse_fill_wait,
     parse_memory_target,
     parse_size,
     parse_url,
@@ -29,7 +30,7 @@ _PARSERS: dict[str, Callable[[str], object]] = {
 _LEAST_BULK = 32
 _LONGEST_PASSWORD = 16 * 1024  # Redis takes no longer argument before a login.
 _SECONDS = ("timeout", "heartbeat", "max_age", "max_dirty_age")
-_LISTS = ("include", "exclude", "write_back", "cache_aside", "policy_option")
+_LISTS = ("include", "exclude", "write_back", "cache_aside", "cache_aside_except", "policy_option")
 _NEEDS = {
     "tls_key": "tls_cert",
     "tls_ca": "tls_cert",
@@ -42,7 +43,9 @@ _NEEDS = {
     "cluster": "upstream",
     "write_back": "journal",
     "fill_wait": "cache_aside",
+    "cache_aside_except": "cache_aside",
     "redis_memory": "cache_aside",
+    "dry_run": "redis_memory",
 }
 
 
@@ -53,6 +56,7 @@ def flag_of(name: str) -> str:
 def settings_of(given: dict[str, Any]) -> Settings:
     """It reads the files that hold passwords."""
     flags = dict(given)
+    flags["fill_wait"] = parse_fill_wait(flags["fill_wait"])
     _check(flags)
     for name in ("metrics", "redis_memory"):
         flags[name] = flags[name] or None
@@ -91,8 +95,6 @@ def _check(flags: dict[str, Any]) -> None:
     for name in _SECONDS:
         if not 0 < flags[name] < inf:
             raise StartupError(f"{flag_of(name)} must be a positive number of seconds, not {flags[name]}")
-    if not 0 <= flags["fill_wait"] < inf:
-        raise StartupError(f"--fill-wait must be 0 or more seconds, not {flags['fill_wait']}")
     if not 0 <= (flags["rent"] or 0) < inf:
         raise StartupError(f"--rent must be a price that is not negative, not {flags['rent']}")
     try:

@@ -10,18 +10,15 @@ import redis
 import typer
 from redis.backoff import NoBackoff
 from redis.retry import Retry
-from rich.console import Console, Group
+from rich.console import Console
 from rich.live import Live
-from rich.table import Table
-from rich.text import Text
 
+from cachepolicies_redis._commands.top_table import LINES_BESIDE_THE_FAMILIES, printable, render
 from cachepolicies_redis._proxy.settings import StartupError, parse_url
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 _TIMEOUT_SECONDS = 10.0
-_HOT_KEYS = 5
-_LINES_BESIDE_THE_FAMILIES = _HOT_KEYS + 10
 
 
 @app.command(context_settings={"max_content_width": 110})
@@ -52,11 +49,11 @@ def top(
             elif console.is_terminal:
                 _watch(client, console, figures, interval)
             else:
-                Console(width=max(console.width, 120)).print(render(figures, None))
+                Console(width=max(console.width, 160)).print(render(figures, None))
     except KeyboardInterrupt:
         pass
     except (StartupError, redis.RedisError, OSError) as error:
-        typer.echo(f"cachepolicies top: {_printable(str(error))}", err=True)
+        typer.echo(f"cachepolicies top: {printable(str(error))}", err=True)
         raise typer.Exit(1) from None
 
 
@@ -89,72 +86,6 @@ def _fetch(client: redis.Redis) -> dict[str, Any]:
 def _watch(client: redis.Redis, console: Console, figures: dict[str, Any], interval: float) -> None:
     with Live(console=console, auto_refresh=False) as live:
         while True:
-            live.update(render(figures, max(console.height - _LINES_BESIDE_THE_FAMILIES, 3)), refresh=True)
+            live.update(render(figures, max(console.height - LINES_BESIDE_THE_FAMILIES, 3)), refresh=True)
             time.sleep(interval)
             figures = _fetch(client)
-
-
-def render(figures: dict[str, Any], most_families: int | None) -> Group:
-    families = figures["families"][:most_families]
-    table = Table(box=None, pad_edge=False)
-    table.add_column("family", overflow="fold")
-    for heading in ("reads", "hits", "recomputing", "memory", "time lost", "time saved"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    for row in families:
-        table.add_row(
-            Text(_printable(row["family"]) + " (not waiting)" * row["waiting_paused"]),
-            f"{row['reads']:,}",
-            "-" if row["hit_ratio"] is None else f"{row['hit_ratio']:.1%}",
-            "-" if not row["recomputations"] else _seconds(row["mean_recomputation_seconds"]),
-            _bytes(row["bytes"]),
-            _seconds(row["lost_seconds"]),
-            _seconds(row["saved_seconds"]),
-        )
-    hottest = Table(box=None, pad_edge=False)
-    hottest.add_column("hottest keys", overflow="fold")
-    hottest.add_column("recent reads", justify="right", no_wrap=True)
-    for row in figures["hottest"][:_HOT_KEYS]:
-        where = f" (db {row['db']})" if row["db"] else ""
-        hottest.add_row(Text(_printable(row["key"]) + where), f"{row['recent_reads']:,}")
-    return Group(*map(Text, _summary(figures, len(families))), "", table, "", hottest)
-
-
-def _summary(figures: dict[str, Any], shown: int) -> list[str]:
-    totals = figures["totals"]
-    lines = [
-        f"In {_seconds(figures['seconds'])}, {totals['hits'] + totals['misses']:,} reads led to "
-        f"{totals['fills']:,} recomputations.",
-        f"Misses lost {_seconds(totals['fill_seconds'] + totals['wait_seconds'])}, "
-        f"and hits saved {_seconds(totals['saved_seconds'])}.",
-    ]
-    if "evictions" in totals:
-        lines.append(
-            f"Redis uses {_bytes(totals['redis_used_bytes'])} of {_bytes(totals['redis_target_bytes'])}, "
-            f"after {totals['evictions'] + totals['rent_evictions']:,} evictions."
-        )
-    notes = {
-        "Eviction has stopped at its floor: other keys fill Redis.": totals.get("primaries_at_floor"),
-        "Only a part of the keys is tracked; see --cache-aside-keys.": totals["untracked"],
-        f"Families that this user may not read: {figures['hidden_families']}.": figures["hidden_families"],
-        f"The {shown} families that lose most are shown; --json has all.": len(figures["families"]) > shown,
-    }
-    return lines + [note for note, applies in notes.items() if applies]
-
-
-def _printable(text: str) -> str:
-    """A key must not be able to steer the terminal."""
-    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
-
-
-def _seconds(seconds: float) -> str:
-    for limit, unit, name in ((1, 0.001, "ms"), (120, 1, "s"), (7200, 60, "min")):
-        if seconds < limit:
-            return f"{seconds / unit:.1f} {name}"
-    return f"{seconds / 3600:,.1f} h"
-
-
-def _bytes(size: float) -> str:
-    for power, name in ((30, "GiB"), (20, "MiB"), (10, "KiB")):
-        if size >= 2**power:
-            return f"{size / 2**power:,.1f} {name}"
-    return f"{size:.0f} B"

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import asyncio
 from functools import partial
+from math import inf
 
 from cachepolicies_redis._proxy.cache.barrier import Barrier
 from cachepolicies_redis._proxy.cache.near import NearCache
@@ -57,9 +58,12 @@ class Proxy:
         login_revoked = Signal()
         access_changed = self._access_changed = Signal()
 
-        recording = CacheAsideRecorder if settings.cache_aside else Recorder
-        self.recorder = None if settings.record is None else recording(settings, blocks, runtime.counters)
-        near_recorder = None if settings.cache_aside else self.recorder
+        near_recorder = trace = None
+        if settings.record is not None and settings.cache_aside:
+            trace = CacheAsideRecorder(settings, blocks, runtime.counters)
+        elif settings.record is not None:
+            near_recorder = Recorder(settings, blocks, runtime.counters)
+        self.recorder = trace or near_recorder
         near = self.near = NearCache(runtime, settings, blocks, near_recorder)
 
         self.network = Network(runtime, settings)
@@ -77,7 +81,7 @@ class Proxy:
 
         self.cache_aside = report = None
         if settings.cache_aside:
-            self.cache_aside = CacheAside(runtime, settings, router, self._groups, near, self.recorder)
+            self.cache_aside = CacheAside(runtime, settings, router, self._groups, near, trace)
             report = self.cache_aside.report
 
         self.figures = Figures(settings.policy, runtime.counters, self._reads, self.network, report)
@@ -153,6 +157,8 @@ class Proxy:
         return write_back
 
     def close(self) -> None:
+        if self.cache_aside is not None:
+            self.cache_aside.meter.blocks.finish_by(inf)
         if self.recorder is not None:
             self.recorder.close()  # first, since what closing the connections drops is no part of the traffic
         self.router.close()

@@ -8,6 +8,7 @@ import re
 import ssl
 import sys
 from dataclasses import dataclass, field
+from math import inf, nan
 from pathlib import Path
 from typing import Any, cast
 from urllib.parse import unquote, unquote_to_bytes, urlsplit
@@ -16,6 +17,9 @@ from cachepolicies._policy_options import parse_options, settle_options
 from cachepolicies.policies import DEFAULT_POLICY, Policy, lookup
 
 Credentials = tuple[bytes, bytes]
+
+# Many clients give a read one second. Even with a late timer, this keeps within the promised 0.8 s.
+AUTO_FILL_WAIT = 0.78
 
 _UNITS = {"": 1, "b": 1, "k": 10**3, "kb": 2**10, "m": 10**6, "mb": 2**20, "g": 10**9, "gb": 2**30}
 
@@ -95,8 +99,10 @@ class Settings:
     reorder_window: int = 1024
 
     cache_aside: tuple[str, ...] = ()
+    cache_aside_except: tuple[str, ...] = ()
     fill_wait: float = 0.0
     redis_memory: MemoryTarget | None = None
+    dry_run: bool = False
     cache_aside_keys: int = 1_000_000
 
     metrics: Address | None = None
@@ -150,6 +156,17 @@ def parse_memory_target(text: str) -> MemoryTarget:
     if not target.size and not 0 < target.share <= 1:
         raise StartupError(f"{text!r} is neither a size above 0 nor a percentage above 0 and up to 100")
     return target
+
+
+def parse_fill_wait(text: str) -> float:
+    """Seconds, or `auto`."""
+    try:
+        seconds = AUTO_FILL_WAIT if text.strip().lower() == "auto" else float(text)
+    except ValueError:
+        seconds = nan
+    if not 0 <= seconds < inf:
+        raise StartupError(f"--fill-wait must be 0 or more seconds, or auto, not {text}")
+    return seconds
 
 
 def _unix_socket(path: str) -> Address:

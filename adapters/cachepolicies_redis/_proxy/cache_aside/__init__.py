@@ -1,4 +1,4 @@
-"""Keys that the application fills after a miss: what a miss costs it, who waits, and what Redis keeps.
+"""Keys that the application fills after a miss: what a miss costs it, and who waits for whom.
 
-The proxy never holds their values for this. It learns everything from the replies on their way to clients.
+`core` holds the reasoning and does no I/O. The modules here connect it to the proxy's clients.
 """

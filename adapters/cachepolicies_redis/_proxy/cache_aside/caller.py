@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import inf
 
-from cachepolicies_redis._proxy.cache_aside import commands
+from cachepolicies_redis._proxy.cache_aside.clock import read_clock
+from cachepolicies_redis._proxy.cache_aside.core import commands
+from cachepolicies_redis._proxy.cache_aside.core.meter import Meter
+from cachepolicies_redis._proxy.cache_aside.eviction.headroom import Headroom
+from cachepolicies_redis._proxy.cache_aside.feed import Feed
 from cachepolicies_redis._proxy.cache_aside.holds import Holds
-from cachepolicies_redis._proxy.cache_aside.misses import Source
-from cachepolicies_redis._proxy.cache_aside.observer import Observer
 from cachepolicies_redis._proxy.cache_aside.transaction import Transactions
 from cachepolicies_redis._proxy.protocol import command_rules as rules
 from cachepolicies_redis._proxy.protocol.request import Request
@@ -15,7 +18,8 @@ from cachepolicies_redis._proxy.protocol.resp import elements
 from cachepolicies_redis._proxy.runtime import Runtime
 
 _MGET, _TRANSACTION, _ALL = rules.MGET, rules.TRANSACTION, rules.ALL
-_READS = commands.READS
+_READS, _WRITES = commands.READS, commands.WRITES
+_READS_OF_ONE_VALUE = _READS - {name for name in _READS if name.endswith((b"mget", b"hgetex"))}
 _LONGEST_NIL = 5  # bytes
 _BATCH = 32
 _COMPILED = not __file__.endswith((".py", ".pyc"))
@@ -24,11 +28,11 @@ _COMPILED = not __file__.endswith((".py", ".pyc"))
 class Hits:
     """Counts all clients' hits in batches, so that the processor can fetch their entries side by side."""
 
-    def __init__(self, runtime: Runtime, observer: Observer) -> None:
+    def __init__(self, runtime: Runtime, meter: Meter) -> None:
         self._runtime = runtime
-        self._observer = observer
-        self._index = observer.residents.index
-        self._recording = observer.recorder is not None
+        self._meter = meter
+        self._index = meter.index
+        self._recording = meter.trace is not None
         self._db = 0
         self._names: list[bytes] = []
         self._replies: list[bytes] = []
@@ -43,7 +47,7 @@ class Hits:
         self._replies.append(reply)
         if not self._flush_due:
             self._flush_due = True
-            self._observer.residents.read_clock()
+            read_clock(self._meter.clock)
             self._runtime.defer(self)
 
     def flush(self) -> None:
@@ -67,29 +71,32 @@ class Hits:
                     index.hit(entry)
                     index.note_read(db, name)
                 elif index.covers(name):
-                    self._observer.found(db, name, commands.value_size(replies[place]))
+                    self._meter.found(db, name, commands.value_size(replies[place]))
         except Exception as error:
             self._runtime.report_bug(error)
 
 
 class Caller:
-    """`emptied` hears of a command that may have removed any key."""
+    """`emptied` hears of a command that may have removed any key. `wake` has the client's commands taken."""
 
     def __init__(
         self,
-        observer: Observer,
+        feed: Feed,
         hits: Hits,
-        source: Source,
         holds: Holds | None,
         transactions: Transactions,
+        headroom: Headroom | None,
+        wake: Callable[[], object],
         emptied: Callable[[], object],
         report_bug: Callable[[Exception], object],
     ) -> None:
-        self._observer = observer
-        self._index = observer.residents.index
-        self._read_clock = observer.residents.read_clock
+        self._feed = feed
+        self._index = feed.meter.index
         self._hits = hits
-        self._source = source
+        self._headroom = headroom
+        self._wake = wake
+        self._writing = 0  # bytes, as the headroom counts them
+        self._is_quiet = False  # Its latest read of a cache-aside key may have been a miss.
         self._holds = holds
         self._may_wait = [] if holds is None else holds.reads
         self._asked_at = 0.0  # no later than any of those left for Redis
@@ -112,10 +119,18 @@ class Caller:
         args = request.args
         if request.command.route == _MGET:
             return self._is_routine_mget(args, db, reply)
+        if not request.command.is_get and request.command.name not in _READS_OF_ONE_VALUE:
+            return False
         if len(reply) <= _LONGEST_NIL or reply.startswith(b"-"):
             return not self._index.covers(args[1])
-        self._hits.add(db, args[1], reply)
+        self._hit(db, args[1], reply)
         return True
+
+    def _hit(self, db: int, name: bytes, reply: bytes) -> None:
+        if self._is_quiet and self._index.covers(name):
+            self._is_quiet = False
+            self._feed.connection.quiet_since = -inf
+        self._hits.add(db, name, reply)
 
     def _is_routine_mget(self, args: list[bytes], db: int, reply: bytes) -> bool:
         if reply.startswith(b"-"):
@@ -126,12 +141,33 @@ class Caller:
                 return False
         for place in range(len(frames)):
             if len(frames[place]) > _LONGEST_NIL:
-                self._hits.add(db, args[place + 1], frames[place])
+                self._hit(db, args[place + 1], frames[place])
         return True
+
+    def may_send(self, request: Request) -> bool:
+        """False for a write of cache-aside keys that must wait until Redis has room for it."""
+        command = request.command
+        if self._headroom is None or not (command.effect or command.route == _TRANSACTION):
+            return True
+        if command.name == b"multi" or (
+            (command.name in _WRITES or command.runs_script)
+            and any(map(self._index.covers, command.keys(request.args)))
+        ):
+            return self._headroom.admits(len(request.raw), self._wake)
+        return True
+
+    def _count_write(self, request: Request, sign: int) -> None:
+        if self._headroom is not None and request.args and request.command.effect:
+            self._writing += sign * len(request.raw)
+            if sign > 0:
+                self._headroom.sent += len(request.raw)
+            else:
+                self._headroom.answered += len(request.raw)
 
     def taken(self, request: Request, sharing: bool) -> None:
         """For each command that takes a place among the replies, in the client's order."""
         is_command = bool(request.args)
+        self._count_write(request, 1)
         if is_command and (self._queueing or request.command.route == _TRANSACTION):
             self._transactions.taken(request)
             self._queueing = self._transactions.queueing
@@ -140,7 +176,7 @@ class Caller:
             return
         if is_command and sharing and not self._queueing and self._is_read(request):
             if not self._may_wait:
-                self._asked_at = self._read_clock()
+                self._asked_at = self._feed.now()
             self._may_wait.append(request)
         elif self._may_wait:
             holds.followed_by(request)
@@ -150,6 +186,7 @@ class Caller:
 
     def answered(self, request: Request, db: int, reply: bytes) -> bool:
         """Returns whether the reply is held back, to be delivered later."""
+        self._count_write(request, -1)
         try:
             if not request.args:
                 if reply == b"+RESET\r\n":
@@ -171,15 +208,16 @@ class Caller:
                 self._holds.pass_by(request)
             return False
         self._hits.count()
-        lookups = self._observer.lookups(request, reply)
+        lookups = self._feed.lookups(request, reply)
         if self._holds is not None and request in self._may_wait:
             if self._holds.begin(request, db, lookups, self._asked_at):
                 return True
             self._holds.pass_by(request)
         if lookups:
-            self._observer.read(self._source, db, lookups)
+            self._feed.read(db, lookups)
+            self._is_quiet = True
         if effect:
-            self._observer.changed(self._source, db, request, reply)
+            self._feed.changed(db, request, reply)
             if effect == _ALL:
                 self._emptied()
             if self._holds is not None:
@@ -188,13 +226,17 @@ class Caller:
 
     def _learn_from_transaction(self, request: Request, db: int, reply: bytes) -> None:
         self._hits.count()
-        self._observer.transacted(self._source, db, self._transactions.answered(request, reply))
+        self._feed.transacted(db, self._transactions.answered(request, reply))
         self._queueing = self._transactions.queueing
 
     def stop_waiting(self) -> None:
         """The client's next command cannot be taken, or it has no more to send."""
         if self._may_wait and self._holds is not None:
             self._holds.give_up()
+
+    def client_left(self) -> None:
+        if self._holds is not None:
+            self._holds.client_left()
 
     def _end_transactions(self) -> None:
         self._transactions.close()
@@ -204,3 +246,6 @@ class Caller:
         self._end_transactions()
         if self._holds is not None:
             self._holds.close()
+        if self._headroom is not None:
+            self._headroom.answered += self._writing
+        self._feed.close()

@@ -12,11 +12,20 @@ from cachepolicies_redis._proxy.settings import Settings
 
 
 class CacheAsideRecorder(Recorder):
-    """An owner is a database. A miss is written when it is filled, and a size is that of the value."""
+    """It is the meter's `Trace`. An owner is a database, and a size is that of the value."""
 
     def __init__(self, settings: Settings, blocks: BlockNames, counters: Counters) -> None:
         super().__init__(settings, blocks, counters)
         self._globs = () if settings.record_hash_keys else settings.cache_aside
+
+    def request(self, db: int, name: bytes, size: int, seconds: float | None) -> None:
+        if seconds is None:
+            self.read(db, name, b"", size)
+        else:
+            self.fetched(self.await_fetch(db, name, b""), size, seconds)
+
+    def invalidation(self, db: int, name: bytes) -> None:
+        self.invalidate(db, name, b"")
 
     def _version(self) -> bytes:
         globs = [quote_from_bytes(os.fsencode(glob), safe=":/{}") for glob in self._globs]

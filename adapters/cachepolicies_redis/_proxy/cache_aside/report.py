@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import asyncio
 import json
-import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
 
-from cachepolicies_redis._proxy.cache_aside.families import COUNTS, Families, Family
-from cachepolicies_redis._proxy.cache_aside.governor import Governor
-from cachepolicies_redis._proxy.cache_aside.hot_keys import HotKeys
-from cachepolicies_redis._proxy.cache_aside.residents import Residents
-from cachepolicies_redis._proxy.cache_aside.waiting import is_paused
+from cachepolicies_redis._proxy.cache_aside.clock import read_clock
+from cachepolicies_redis._proxy.cache_aside.core import figures
+from cachepolicies_redis._proxy.cache_aside.core.meter import Meter
+from cachepolicies_redis._proxy.cache_aside.eviction.governor import Governor
+from cachepolicies_redis._proxy.cache_aside.eviction.primary import Primary, RefusedError
 from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.upstream.login_groups import LoginGroups
+from cachepolicies_redis._proxy.upstream.router import Router
 
 _HOT_KEYS_SHOWN = 20
 _FORBIDDEN = resp.error(
@@ -24,86 +27,62 @@ Ask = Callable[..., Awaitable[bytes]] | None
 
 
 class Report:
-    def __init__(
-        self, families: Families, hot_keys: HotKeys, residents: Residents, governor: Governor | None
-    ) -> None:
-        self._families = families
-        self._hot_keys = hot_keys
-        self._residents = residents
+    def __init__(self, meter: Meter, governor: Governor | None, router: Router, groups: LoginGroups) -> None:
+        self._meter = meter
         self._governor = governor
-        self._started = time.monotonic()
+        self._router = router
+        self._groups = groups
+        self._started = read_clock(meter.clock)
 
     def totals(self) -> dict[str, float]:
-        families, now = self._families, time.monotonic()
-        totals = {count: round(families.total(count), 6) for count in (*COUNTS, "keys", "bytes")}
-        totals["families"] = sum(family.reads + family.keys > 0 for family in families.by_name.values())
-        totals["families_not_waiting"] = sum(is_paused(family, now) for family in families.by_name.values())
-        totals["untracked"] = self._residents.untracked
-        if (governor := self._governor) is not None:
-            memories = [each.memory for each in governor.evictors.values() if each.memory is not None]
-            totals |= {
-                "evictions": governor.totals.by_cause["capacity"],
-                "rent_evictions": governor.totals.by_cause["rent"],
-                "eviction_errors": governor.totals.errors,
-                "redis_used_bytes": sum(memory.used for memory in memories),
-                "redis_target_bytes": sum(memory.target for memory in memories),
-                "primaries_at_floor": sum(each.at_floor for each in governor.evictors.values()),
-            }
-        return totals
+        self._meter.blocks.finish_by(read_clock(self._meter.clock))
+        return figures.totals(self._meter) | ({} if self._governor is None else self._governor.totals())
+
+    async def table(self) -> dict[str, Any]:
+        """Everything that `top` shows, for a user who may read every key."""
+        redis_evicts = await self._has_redis_evicted()
+        totals = self.totals()
+        return {
+            "seconds": round(self._meter.clock.now - self._started, 3),
+            "totals": totals,
+            "dry_run": self._governor is not None and self._governor.dry_run,
+            "families": [
+                figures.row(each, redis_evicts=redis_evicts) for each in figures.active_families(self._meter)
+            ],
+            "hidden_families": 0,
+            "hottest": [
+                {"key": figures.text(name), "db": db, "recent_reads": round(reads)}
+                for (db, name), reads in self._meter.hot_keys.hottest(_HOT_KEYS_SHOWN)
+            ],
+        }
+
+    async def _has_redis_evicted(self) -> bool:
+        """True too if it will not say."""
+        with suppress(RefusedError):
+            primaries = [Primary(self._router, self._groups, each) for each in self._router.primaries()]
+            stats = await asyncio.gather(*(primary.info(b"stats") for primary in primaries))
+            return any(each.get(b"evicted_keys") != b"0" for each in stats)
+        return True
 
     async def top(self, ask: Ask) -> bytes:
         """The reply to CACHEPOLICIES TOP: JSON, with only what this user may read."""
-        now = time.monotonic()
-        families = [family for family in self._families.by_name.values() if family.reads + family.keys]
-        families.sort(
-            key=lambda family: (family.fill_seconds + family.wait_seconds, family.reads), reverse=True
-        )
-        hottest = self._hot_keys.hottest(_HOT_KEYS_SHOWN)
-        places = [*{(db, each.name) for each in families for db in each.databases} | dict(hottest).keys()]
-        readable = set(places)
+        table = await self.table()
         if ask is not None:
             # Redis judges. Taken as a key, a family's name is allowed only by a pattern that covers every id.
+            families = figures.active_families(self._meter)
+            hottest = dict(self._meter.hot_keys.hottest(_HOT_KEYS_SHOWN))
+            places = [*{(db, each.name) for each in families for db in each.databases} | hottest.keys()]
             replies = await asyncio.gather(*(ask(db, b"GETRANGE", name, b"1", b"0") for db, name in places))
-            for place, reply in zip(places, replies, strict=True):
-                if reply.startswith(b"-NOPERM"):
-                    readable.remove(place)
-                elif resp.is_error(reply) and not reply.startswith(b"-WRONGTYPE"):
+            readable = set()
+            for (db, name), reply in zip(places, replies, strict=True):
+                if not resp.is_error(reply) or reply.startswith(b"-WRONGTYPE"):
+                    readable.add((db, figures.text(name)))
+                elif not reply.startswith(b"-NOPERM"):
                     return reply
             if places and not readable:
                 return _FORBIDDEN
-        names = {name for _, name in readable}
-        shown = [family for family in families if family.name in names]
-        table = {
-            "seconds": round(now - self._started, 3),
-            "totals": self.totals(),
-            "families": [_row(family, now) for family in shown],
-            "hidden_families": len(families) - len(shown),
-            "hottest": [
-                {"key": _text(name), "db": db, "recent_reads": round(reads)}
-                for (db, name), reads in hottest
-                if (db, name) in readable
-            ],
-        }
+            names = {name for _, name in readable}
+            table["families"] = [row for row in table["families"] if row["family"] in names]
+            table["hidden_families"] = len(families) - len(table["families"])
+            table["hottest"] = [row for row in table["hottest"] if (row["db"], row["key"]) in readable]
         return resp.bulk(json.dumps(table).encode())
-
-
-def _text(name: bytes) -> str:
-    return name.decode(errors="backslashreplace")
-
-
-def _row(family: Family, now: float) -> dict[str, object]:
-    return {
-        "family": _text(family.name),
-        "reads": family.reads,
-        "hits": family.hits,
-        "hit_ratio": round(family.hits / family.reads, 4) if family.reads else None,
-        "recomputations": family.fills,
-        "mean_recomputation_seconds": round(family.assumed_seconds, 6) if family.fills else None,
-        "keys": family.keys,
-        "bytes": family.bytes,
-        "lost_seconds": round(family.fill_seconds + family.wait_seconds, 6),
-        "saved_seconds": round(family.saved_seconds, 6),
-        "waits": family.waits,
-        "shared_fills": family.shared_fills,
-        "waiting_paused": is_paused(family, now),
-    }

@@ -7,27 +7,22 @@ from collections.abc import Callable
 from typing import Protocol
 
 from cachepolicies_redis._proxy.cache.near import NearCache
-from cachepolicies_redis._proxy.cache.recorder import Recorder
+from cachepolicies_redis._proxy.cache_aside.audit import Audit
 from cachepolicies_redis._proxy.cache_aside.caller import Caller, Hits
-from cachepolicies_redis._proxy.cache_aside.census import Audit
-from cachepolicies_redis._proxy.cache_aside.families import Families
-from cachepolicies_redis._proxy.cache_aside.governor import Governor
+from cachepolicies_redis._proxy.cache_aside.clock import read_clock
+from cachepolicies_redis._proxy.cache_aside.core.meter import Meter, Trace
+from cachepolicies_redis._proxy.cache_aside.eviction.governor import Governor
+from cachepolicies_redis._proxy.cache_aside.feed import Feed
 from cachepolicies_redis._proxy.cache_aside.holds import Deliver, Holds, ReadAgain
-from cachepolicies_redis._proxy.cache_aside.hot_keys import HotKeys
-from cachepolicies_redis._proxy.cache_aside.ledger import Index
-from cachepolicies_redis._proxy.cache_aside.misses import Misses, Source
-from cachepolicies_redis._proxy.cache_aside.observer import Observer
 from cachepolicies_redis._proxy.cache_aside.report import Report
-from cachepolicies_redis._proxy.cache_aside.residents import Residents
 from cachepolicies_redis._proxy.cache_aside.transaction import Transactions
-from cachepolicies_redis._proxy.cache_aside.waiting import Waits
+from cachepolicies_redis._proxy.protocol.request import Request
 from cachepolicies_redis._proxy.runtime import Runtime
 from cachepolicies_redis._proxy.settings import Settings
 from cachepolicies_redis._proxy.upstream.login_groups import LoginGroups
 from cachepolicies_redis._proxy.upstream.router import Router
 
-_EXPIRED_AT_ONCE = 4096
-_SWEEP_SECONDS = 60.0
+_BLOCK_POLL_SECONDS = 0.003
 
 
 class HeldWrites(Protocol):
@@ -71,54 +66,63 @@ class CacheAside:
         router: Router,
         groups: LoginGroups,
         near: NearCache,
-        recorder: Recorder | None,
+        trace: Trace | None,
     ) -> None:
+        meter = self.meter = Meter(
+            settings.cache_aside,
+            settings.cache_aside_except,
+            most_keys=settings.cache_aside_keys,
+            longest_wait=settings.fill_wait,
+            trace=trace,
+        )
         self.under_way = KeysUnderWay(near)
+        self.audit = Audit(router, groups, meter.keys, self.under_way)
         self._runtime = runtime
-        self._waits_for_fills = settings.fill_wait > 0
-        self._families = Families()
-        self._hot_keys = HotKeys()
-        self._misses = Misses()
-        self._waits = Waits(runtime.loop, self._misses, settings.fill_wait)
-        index = Index(settings.cache_aside, self._hot_keys.sample)
-        residents = self.residents = Residents(index, self._families, settings.cache_aside_keys, recorder)
-        self._observer = Observer(residents, self._families, self._misses, self._waits, recorder)
-        self._hits = Hits(runtime, self._observer)
-        self._audit = Audit(router, groups, residents, self.under_way)
+        self._hits = Hits(runtime, meter)
         self._governor = None
-        if (wanted := settings.redis_memory) is not None:
-            self._governor = Governor(runtime, settings, wanted, router, groups, residents, self.under_way)
-            residents.evictor_of = self._governor.evictor_of
-        self.report = Report(self._families, self._hot_keys, residents, self._governor)
-        self._swept_at = residents.read_clock()
-        self._started = False
+        if settings.redis_memory is not None:
+            self._governor = Governor(runtime, settings, router, groups, meter, self.under_way)
+        self.report = Report(meter, self._governor, router, groups)
+        self._started = self._polls_blocks = False
 
     async def start(self) -> None:
         if self._governor is not None:
             await self._governor.start()
-        self._runtime.spawn(self._audit.run())
+        self._runtime.spawn(self.audit.run())
         self._started = True
 
-    def follow(self, deliver: Deliver, read_again: ReadAgain) -> Caller:
+    def follow(
+        self,
+        deliver: Deliver,
+        wake: Callable[[], object],
+        read_again: ReadAgain,
+        send: Callable[[Request], object],
+    ) -> Caller:
         """For a new client."""
-        source, observer, report_bug = Source(), self._observer, self._runtime.report_bug
-        holds = None
-        if self._waits_for_fills:
-            holds = Holds(observer, self._waits, source, deliver, read_again, report_bug)
-        transactions = Transactions(self.residents.index.covers, self.under_way.in_transactions)
-        return Caller(observer, self._hits, source, holds, transactions, self._audit.hurry, report_bug)
+        meter, report_bug = self.meter, self._runtime.report_bug
+        feed = Feed(meter, send, self._poll_blocks)
+        holds = Holds(feed, deliver, read_again, report_bug) if meter.waits.limit else None
+        transactions = Transactions(meter.index.covers, self.under_way.in_transactions)
+        headroom = None if self._governor is None else self._governor.headroom
+        return Caller(feed, self._hits, holds, transactions, headroom, wake, self.audit.due.set, report_bug)
+
+    def _poll_blocks(self) -> None:
+        """Ends each block as soon as nothing more can join it, since readers may be waiting for that."""
+        if self.meter.blocks.open and not self._polls_blocks:
+            self._polls_blocks = True
+            self._runtime.loop.call_later(_BLOCK_POLL_SECONDS, self._finish_blocks)
+
+    def _finish_blocks(self) -> None:
+        self._polls_blocks = False
+        try:
+            self.meter.blocks.finish_by(read_clock(self.meter.clock))
+        except Exception as error:  # The policy may be another package's.
+            self._runtime.report_bug(error)
+        self._poll_blocks()
 
     def tick(self) -> None:
-        if not self._started:  # Write-back may not yet have said which keys it holds.
-            return
-        now = self.residents.read_clock()
-        self._misses.tidy(now)
-        self._waits.poll()
-        self._hot_keys.tick()
-        self.residents.watching.tidy_some(_EXPIRED_AT_ONCE)
-        if self._governor is not None:
-            self._governor.tick()
-        if now - self._swept_at >= _SWEEP_SECONDS:
-            self._swept_at = now
-            self._families.sweep()
-            self._hot_keys.fade()
+        if self._started:  # Or else write-back may not yet have said which keys it holds.
+            read_clock(self.meter.clock)
+            self.meter.tick()
+            if self._governor is not None:
+                self._governor.tick()

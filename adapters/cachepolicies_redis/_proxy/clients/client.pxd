@@ -1,6 +1,7 @@
 cimport cython
 
 from cachepolicies_redis._proxy.cache.near cimport NearCache
+from cachepolicies_redis._proxy.cache_aside.caller cimport Caller
 from cachepolicies_redis._proxy.clients.inbox cimport Inbox
 from cachepolicies_redis._proxy.clients.reply_queue cimport ReplyQueue
 from cachepolicies_redis._proxy.clients.shared_path cimport SharedPath
@@ -26,7 +27,8 @@ cdef class Client:
     cdef long long _output_allowed
 
     @cython.locals(
-        state=ClientState, inbox=Inbox, starved=bint, moving=bint, taken=bint, turn=Py_ssize_t, request=Request
+        state=ClientState, inbox=Inbox, caller=Caller, starved=bint, moving=bint, taken=bint, turn=Py_ssize_t,
+        request=Request
     )
     cdef _run(self)
     cdef bint _move(self) except -1

@@ -82,6 +82,8 @@ class Client:
             self._run()
 
     def eof_received(self) -> bool:
+        if self.replies.caller is not None:
+            self.replies.caller.client_left()
         self.end_input()
         return self._settings.tls_cert is None  # TLS has no half-closed state
 
@@ -123,6 +125,7 @@ class Client:
     def _run(self) -> None:
         state = self.state
         inbox = self.inbox
+        caller = self.replies.caller
         self._near.read_clock()
         starved = False
         turn = _TURN
@@ -132,7 +135,7 @@ class Client:
             if request is None:
                 starved = True
                 break
-            if moving:
+            if moving or (caller is not None and not caller.may_send(request)):
                 taken = False
             elif (
                 state.mode != _SHARING or request.command.route > _MGET or len(request.raw) >= _LARGE_REQUEST

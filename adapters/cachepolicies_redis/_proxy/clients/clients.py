@@ -14,7 +14,7 @@ from cachepolicies_redis._proxy.clients.inbox import Inbox
 from cachepolicies_redis._proxy.clients.interceptor import Interceptor
 from cachepolicies_redis._proxy.clients.logins import Logins
 from cachepolicies_redis._proxy.clients.reply_queue import ReplyQueue
-from cachepolicies_redis._proxy.clients.rereads import Rereads
+from cachepolicies_redis._proxy.clients.rereads import Rereads, SharedRereads
 from cachepolicies_redis._proxy.clients.session import Session, Sessions
 from cachepolicies_redis._proxy.clients.shared_path import SharedPath
 from cachepolicies_redis._proxy.clients.state import SHARING, ClientState
@@ -42,6 +42,7 @@ class Clients:
         self._access = access
         self._sessions = sessions
         self._cache_aside = cache_aside
+        self._shared_rereads = SharedRereads(self._runtime, reads.router)
         self._no_group = LoginGroup(None, 0, 2)  # of a client that has yet to finish its TLS handshake
 
     def accept(self, interceptor: Interceptor | None) -> Client:
@@ -50,8 +51,10 @@ class Clients:
         inbox = Inbox(Parser(settings.max_bulk, settings.max_arguments), access.rules.commands, near)
         replies = ReplyQueue(state, self._runtime, near, self._barrier, settings)
         if self._cache_aside is not None:
-            rereads = Rereads(state, self._reads, interceptor)
-            replies.caller = self._cache_aside.follow(replies.deliver, rereads.read_again)
+            rereads = Rereads(state, self._reads, self._shared_rereads, interceptor)
+            replies.caller = self._cache_aside.follow(
+                replies.deliver, replies.wake, rereads.read_again, rereads.send
+            )
         clearance = Clearance(state, replies, interceptor)
         scripts, window = self._sessions.scripts, settings.reorder_window
         path = SharedPath(state, replies, clearance, self._reads, access.rules, scripts, window)

@@ -19,6 +19,7 @@ _COUNTERS = {
     "hits": "Reads of cache-aside keys that got a value.",
     "misses": "Reads of cache-aside keys that got a nil.",
     "fills": "Values that the application recomputed after a nil.",
+    "recomputations": "Recomputations, each of one value or of several that were stored together.",
     "fill_seconds": "Time that the application spent recomputing.",
     "saved_seconds": "Time that hits would have taken to recompute.",
     "waits": "Reads that waited for another client's fill.",

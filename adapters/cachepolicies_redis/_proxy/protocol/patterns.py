@@ -47,6 +47,11 @@ def literal_start(glob: str) -> bytes:
     return re.split(rb"[*?[\\]", os.fsencode(glob), maxsplit=1)[0]
 
 
+def has_literal_text(glob: str) -> bool:
+    """False for a pattern of wildcards alone, which says nothing of what its keys are for."""
+    return any(token not in (b"*", b"?") and token[:1] != b"[" for token in _TOKEN.findall(os.fsencode(glob)))
+
+
 class BlockNames:
     """A key's block is its {hash tag}, else what `prefix` matches at its start, else the key itself."""
 

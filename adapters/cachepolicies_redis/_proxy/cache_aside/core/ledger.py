@@ -17,8 +17,7 @@ from cachepolicies.policies._policy import Policy
 from cachepolicies_redis._proxy.cache.table import NameTable, hide_from_collector
 from cachepolicies_redis._proxy.protocol.patterns import compile_globs, literal_start
 
-LONGEST_NAME = 4096
-_LONGEST_NAME = LONGEST_NAME
+_LONGEST_NAME = 4096
 
 
 class Tally:
@@ -30,65 +29,75 @@ class Tally:
         self.assumed_seconds = 0.0  # that a hit saves on a key which was never timed
 
 
-class Resident(Entry):
-    """Its `key` is the name. A stranger was found by a scan, and nobody has used it through this proxy."""
+class TrackedKey(Entry):
+    """The record of one key. Its `key` is the name, and its `cost` includes the time that others waited."""
 
-    __slots__ = ("counter", "db", "ledger", "seconds", "stranger", "tally")
+    __slots__ = ("db", "ledger", "pinned", "recomputed", "seconds", "tally", "ttl_known", "used_at")
 
-    def __init__(self, db: int, name: bytes, tally: Tally, size: int, expires: float) -> None:
+    def __init__(self, db: int, name: bytes, tally: Tally, size: int) -> None:
         Entry.__init__(self)
         self.db = db
         self.key = name
         self.hash = hash(name)
         self.tally = tally
         self.size = size
-        self.expires = expires
-        self.cost = self.seconds = 0.0  # the second leaves out the waiting, and is 0 if it was never timed
-        self.stranger = False
-        self.counter = False  # It has been counted up, and so is never evicted.
+        self.cost = self.used_at = 0.0
+        self.seconds = 0.0  # that a hit saves, or 0 if it was never timed
+        self.recomputed = False  # It has been missed and then stored.
+        self.pinned = False  # It was written as a lock or a counter is.
+        self.ttl_known = False
         self.ledger: Any = None
+
+    def take_notes_from(self, other: TrackedKey) -> None:
+        self.seconds, self.used_at = other.seconds, other.used_at
+        self.recomputed, self.pinned, self.ttl_known = other.recomputed, other.pinned, other.ttl_known
 
 
 class Index:
     """Finds the entries of all ledgers by name. `sample` hears of a hit, and says when it wants the next."""
 
-    def __init__(self, globs: tuple[str, ...], sample: Callable[[int, bytes], int]) -> None:
+    def __init__(
+        self, globs: tuple[str, ...], exceptions: tuple[str, ...], sample: Callable[[int, bytes], int]
+    ) -> None:
         self.count = 0
         self.first_table = NameTable()
         self.tables = {0: self.first_table}
         self._matches = compile_globs(globs)
+        self._excepted = compile_globs(exceptions) if exceptions else None
         self._starts = tuple([literal_start(glob) for glob in globs])
         self._sample = sample
         self._until_sample = 1
 
     def covers(self, name: bytes) -> bool:
-        return name.startswith(self._starts) and len(name) <= _LONGEST_NAME and bool(self._matches(name))
+        """Whether it is a cache-aside key."""
+        if not name.startswith(self._starts) or len(name) > _LONGEST_NAME or not self._matches(name):
+            return False
+        return self._excepted is None or not self._excepted(name)
 
-    def find(self, db: int, name: bytes) -> Resident | None:
+    def find(self, db: int, name: bytes) -> TrackedKey | None:
         table = self.tables.get(db) if db else self.first_table
-        entry: Resident | None = None if table is None else table.get(name)
+        entry: TrackedKey | None = None if table is None else table.get(name)
         return entry
 
-    def add(self, entry: Resident) -> None:
+    def add(self, entry: TrackedKey) -> None:
         if entry.db not in self.tables:
             self.tables[entry.db] = NameTable()
         self.tables[entry.db].put(entry.key, entry)
         self._count_in(entry, 1)
 
-    def remove(self, entry: Resident) -> None:
+    def remove(self, entry: TrackedKey) -> None:
         self.tables[entry.db].remove(entry.key)
         self._count_in(entry, -1)
 
-    def _count_in(self, entry: Resident, sign: int) -> None:
+    def _count_in(self, entry: TrackedKey, sign: int) -> None:
         self.count += sign
         entry.tally.keys += sign
         entry.tally.bytes += sign * int(entry.size)
 
-    def hit(self, entry: Resident) -> None:
+    def hit(self, entry: TrackedKey) -> None:
         tally = entry.tally
         tally.hits += 1
         tally.saved_seconds += entry.seconds or tally.assumed_seconds
-        entry.stranger = False
         entry.ledger.note_use(entry)
 
     def note_read(self, db: int, name: bytes) -> None:
@@ -98,10 +107,10 @@ class Index:
 
 
 class Ledger(Engine):
-    """`departed` hears of each entry that has expired or that the policy has given up, and why."""
+    """`departed` hears of each entry that has expired or that the policy has shed by itself, and why."""
 
     def __init__(
-        self, index: Index, policy: Policy, clock: ManualClock, departed: Callable[[Resident, str], object]
+        self, index: Index, policy: Policy, clock: ManualClock, departed: Callable[[TrackedKey, str], object]
     ) -> None:
         super().__init__(policy, clock)
         self.timed = True
@@ -117,38 +126,43 @@ class Ledger(Engine):
     def size(self) -> float:
         return self.used
 
-    def put(self, entry: Resident, timed: bool, dearness: float) -> None:
-        """Adds or overwrites. `timed`: the cost is that of this very fill. The policy may raise to refuse."""
+    def put(self, entry: TrackedKey, relative_cost: float) -> TrackedKey:
+        """Adds or overwrites, and returns the entry that is on record. The policy may raise to refuse."""
         older = self._index.find(entry.db, entry.key)
         if older is not None and older.ledger is not self:
             older.ledger.forget(older)
         before = 0 if older is None else int(older.size)
         hide_from_collector(entry)
         entry.ledger = self
-        now = self.now()
-        self.store(entry, now)
+        self.store(entry, self.now())
         if older is not None and older.tick:
             older.tally.bytes += int(older.size) - before
-            older.seconds, older.stranger, older.counter = entry.seconds, False, entry.counter
+            older.take_notes_from(entry)
             entry = older
-        self.measured(entry, timed, dearness)
+        self.measured(entry, False, relative_cost)
+        return entry
 
-    def note_use(self, entry: Resident) -> None:
-        self.hit(entry, self.now())
+    def note_use(self, entry: TrackedKey) -> None:
+        entry.used_at = self.now()
+        self.hit(entry, entry.used_at)
 
     def missed(self, name: bytes) -> None:
         if self.policy.watches_misses:
             self.policy.miss(hash(name), self.now())
 
-    def forget(self, entry: Resident) -> None:
+    def forget(self, entry: TrackedKey) -> None:
         self.take_out(entry, None)
         self.reprice(self.now())
 
-    def give_up_one(self) -> None:
-        """It must not be empty."""
-        now = self.now()
-        self.evict(self.victim(None, now), "capacity")
-        self.reprice(now)
+    def next_victim(self) -> Any:
+        """The entry that the policy values least. The ledger must not be empty."""
+        return self.victim(None, self.now())
+
+    def give_up(self, victim: TrackedKey) -> None:
+        """Takes it off the record, and lets the policy remember it as evicted. `departed` hears nothing."""
+        self._index.remove(victim)
+        self.unlink(victim, "capacity")
+        self.reprice(self.now())
 
     def tidy_some(self, limit: int) -> bool:
         """Lets go of what has expired or is not worth its rent. Returns whether there may be more."""
@@ -159,17 +173,17 @@ class Ledger(Engine):
     # The engine's table.
 
     def namesake(self, entry: Entry) -> Entry | None:
-        resident: Any = entry
-        return self._index.find(resident.db, resident.key)
+        tracked: Any = entry
+        return self._index.find(tracked.db, tracked.key)
 
     def enter(self, entry: Entry) -> bool:
-        resident: Any = entry
-        self._index.add(resident)
+        tracked: Any = entry
+        self._index.add(tracked)
         return True
 
     def take_out(self, entry: Entry, cause: str | None) -> None:
-        resident: Any = entry
-        self._index.remove(resident)
+        tracked: Any = entry
+        self._index.remove(tracked)
         self.unlink(entry, cause)
         if cause is not None:
-            self._on_departure(resident, cause)
+            self._on_departure(tracked, cause)

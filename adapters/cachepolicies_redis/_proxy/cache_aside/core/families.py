@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections import Counter, defaultdict
 from math import exp, inf, log
 
-from cachepolicies_redis._proxy.cache_aside.ledger import Tally
+from cachepolicies_redis._proxy.cache_aside.core.ledger import Tally
 
 MOST_FAMILIES = 512
 OVERFLOW = b"*"
@@ -16,22 +17,27 @@ _WORDS_FURTHER_ON = 24
 _MOST_SHAPES = 8192
 _TIMINGS_REMEMBERED = 256
 _SHORTEST = 1e-6
-_SLOWEST_FADES = 0.98  # with each timing
+_COST_BEFORE_ANY_TIMING = 0.01
+_EXTREMES_FADE = 0.98  # with each fill
 
-_UUID = rb"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
-_TOKEN = re.compile(_UUID + rb"|[a-z0-9\x80-\xff]+", re.IGNORECASE)
-_HEXADECIMAL = re.compile(rb"[0-9a-f]{12,}|[a-f]*[0-9][0-9a-f]*", re.IGNORECASE)
-_NUMBERED_WORD = re.compile(rb"([a-z]+)[0-9]+", re.IGNORECASE)
+_ID = re.compile(
+    rb"""(?<![a-z0-9\x80-\xff])
+    (?: [0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12} | [0-9a-f]{12,} | [a-f]*[0-9][0-9a-f]*
+      | ([a-z]+)[0-9]+  # a numbered word, which keeps its letters
+      | [a-z\x80-\xff]*[0-9][a-z0-9\x80-\xff]* )
+    (?![a-z0-9\x80-\xff])""",
+    re.IGNORECASE | re.VERBOSE,
+)
 _PARTS = re.compile(rb"[a-z\x80-\xff]+\*?|.", re.IGNORECASE | re.DOTALL)
 
 
-def _without_id(match: re.Match[bytes]) -> bytes:
-    token = match[0]
-    if token.isdigit() or _HEXADECIMAL.fullmatch(token):
-        return b"*"
-    if numbered := _NUMBERED_WORD.fullmatch(token):
-        return numbered[1] + b"*"
-    return token if len(token.translate(None, b"0123456789")) == len(token) else b"*"
+def _star(match: re.Match[bytes]) -> bytes:
+    return b"*" if match[1] is None else match[1] + b"*"
+
+
+def shape_of(key: bytes) -> bytes:
+    """The key without its ids. That is its family's name, unless there are too many shapes like it."""
+    return _ID.sub(_star, key[:_LONGEST_NAME])
 
 
 class Family(Tally):
@@ -40,34 +46,47 @@ class Family(Tally):
         self.name = name
         self.databases: set[int] = set()
         self.misses = self.fills = 0
+        self.updates = 0  # overwrites that were part of no recomputation
         self.waits = self.shared_fills = 0  # the second are the waits that ended with a hit
         self.fill_seconds = self.wait_seconds = 0.0
-        self.unfilled_run = 0  # misses since its last fill
+        self.filled_misses: Counter[str] = Counter()  # by their cause
+        self.seconds_by_cause: defaultdict[str, float] = defaultdict(float)
         self.timings = 0
-        self.log_seconds = 0.0  # the mean logarithm of its latest timings
-        self.slowest = 0.0  # of those
-        self.filled_at = -inf
+        self.log_cost = 0.0  # the mean logarithm of its latest timings
         self.reads_when_swept = 0
-        # Whether waiting pays.
-        self.doubt = self.pauses = 0
-        self.paused_at = self.paused_until = -inf
+        # What waiting goes by.
+        self.first_missed_at = inf
+        self.unfilled_run = 0  # misses since its last fill
+        self.quickest, self.slowest = inf, 0.0  # of its latest fills, from the nil to the store
+        self.is_followed = False  # Its fill has been seen to come before the rest of a block.
+        self.credit: dict[bool, int] = {}  # for waits, by whether the reader's connection has had a nil
+        # What eviction goes by.
+        self.recomputed_in: set[int] = set()  # databases
+        self.has_locks = False
+        self.warned_in: set[int] = set()
+        self.victims: dict[int, list[int]] = {}  # keys and bytes, by database
 
     @property
     def reads(self) -> int:
         return self.hits + self.misses
 
-    @property
-    def typical_seconds(self) -> float:
-        return exp(self.log_seconds) if self.timings else 0.0
-
-    def learn(self, seconds: float) -> None:
+    def learn(self, cost: float) -> None:
         self.timings = min(self.timings + 1, _TIMINGS_REMEMBERED)
-        self.log_seconds += (log(max(seconds, _SHORTEST)) - self.log_seconds) / self.timings
+        self.log_cost += (log(max(cost, _SHORTEST)) - self.log_cost) / self.timings
 
-    def count_fill(self, seconds: float) -> None:
+    def note_duration(self, seconds: float) -> None:
+        self.slowest = max(self.slowest * _EXTREMES_FADE, seconds)
+        self.quickest = min(self.quickest / _EXTREMES_FADE + _SHORTEST, seconds)
+
+    def count_wait(self, seconds: float, *, found: bool) -> None:
+        self.waits += 1
+        self.wait_seconds += seconds
+        self.shared_fills += found
+
+    def count_fill(self, seconds: float, cause: str) -> None:
         self.fills += 1
         self.fill_seconds += seconds
-        self.slowest = max(self.slowest * _SLOWEST_FADES, seconds)
+        self.seconds_by_cause[cause] += seconds
         self.assumed_seconds = self.fill_seconds / self.fills
 
 
@@ -86,7 +105,7 @@ class Families:
         self._words_after: dict[bytes, set[bytes]] = {}
 
     def of(self, key: bytes, db: int = 0) -> Family:
-        shape = _TOKEN.sub(_without_id, key[:_LONGEST_NAME])
+        shape = shape_of(key)
         family = self._by_shape.get(shape)
         if family is None:
             if len(self._by_shape) >= _MOST_SHAPES:
@@ -119,17 +138,26 @@ class Families:
             if part[0][:1].isalpha() or part[0][0] >= 0x80:
                 self._words_after.setdefault(name[: part.start()], set()).add(part[0])
 
-    def learn(self, family: Family, seconds: float) -> None:
-        family.learn(seconds)
-        self._all.learn(seconds)
+    def note_recomputed(self, family: Family, db: int, key: bytes) -> None:
+        if db not in family.recomputed_in and shape_of(key) == family.name:
+            family.recomputed_in.add(db)
+
+    def is_recomputed(self, db: int, key: bytes) -> bool:
+        """Whether a key of this very shape has been missed and then stored. Merged shapes prove nothing."""
+        family = self.by_name.get(shape_of(key))
+        return family is not None and db in family.recomputed_in
+
+    def learn(self, family: Family, cost: float) -> None:
+        family.learn(cost)
+        self._all.learn(cost)
         self._yardstick = self._yardstick or family
 
-    def assumed_cost(self, family: Family) -> float | None:
-        """For a key that was never timed. None until some key has been."""
+    def assumed_cost(self, family: Family) -> float:
+        """The cost of a key that was never timed."""
         known = family if family.timings else self._all
-        return known.typical_seconds if known.timings else None
+        return exp(known.log_cost) if known.timings else _COST_BEFORE_ANY_TIMING
 
-    def dearness(self, family: Family) -> float:
+    def relative_cost(self, family: Family) -> float:
         """What its keys cost against those of the first family that was timed. A few timings prove little."""
         if self._yardstick is None:
             return 1.0
@@ -137,7 +165,7 @@ class Families:
 
     def _believed(self, family: Family) -> float:
         weight = max(family.timings - 1, 0) / (family.timings + 1)
-        return weight * family.log_seconds + (1 - weight) * self._all.log_seconds
+        return weight * family.log_cost + (1 - weight) * self._all.log_cost
 
     def total(self, count: str) -> float:
         figure: float = sum(getattr(family, count) for family in (self._retired, *self.by_name.values()))

@@ -1,0 +1,1 @@
+"""Keeps Redis under --redis-memory: `rule` says which keys may go, and `evictor` chooses among them."""

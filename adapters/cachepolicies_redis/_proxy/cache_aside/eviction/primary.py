@@ -1,0 +1,176 @@
+"""One primary, as the login in --upstream sees it: its memory, the facts of its keys, and their deletion."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
+from hashlib import sha1
+from pathlib import Path
+from typing import Any
+
+from cachepolicies_redis._proxy.cache_aside.core.keys import KEY_OVERHEAD
+from cachepolicies_redis._proxy.cache_aside.eviction.rule import HEAD_BYTES, Facts
+from cachepolicies_redis._proxy.protocol import resp
+from cachepolicies_redis._proxy.protocol.request import ask
+from cachepolicies_redis._proxy.settings import MemoryTarget
+from cachepolicies_redis._proxy.upstream.login_groups import LoginGroups
+from cachepolicies_redis._proxy.upstream.router import Router
+from cachepolicies_redis._proxy.upstream.shortfalls import is_refusal
+
+log = logging.getLogger("cachepolicies.proxy")
+
+CHECK = b"CHECK"
+_SCRIPT = Path(__file__).with_name("inspect.lua").read_bytes()
+_DIGEST = sha1(_SCRIPT, usedforsecurity=False).hexdigest().encode()
+_BUFFERS_COUNTED = 0.04  # of the target: the usual buffers of some clients, and not a burst of replies
+_LEAST_USED = 0.8  # the share of a key's memory that is not the allocator's rounding
+
+
+class RefusedError(Exception):
+    """Redis has answered with an error, or not at all."""
+
+    def __init__(self, reply: bytes) -> None:
+        super().__init__(resp.error_text(reply))
+        self.passing = resp.is_outage(reply) or reply.startswith((b"-LOADING", b"-BUSY", b"-CLUSTERDOWN"))
+
+
+def accepted(reply: bytes) -> Any:
+    if resp.is_error(reply):
+        raise RefusedError(reply)
+    return resp.decode(reply)
+
+
+@dataclass(frozen=True)
+class Memory:
+    used: int  # 0 if the server does not say
+    target: int  # 0 if it is a share of a maxmemory that is not set
+    empty: int  # what it used when it started
+    buffers: int  # the part of `used` that evicting would not give back
+    maxmemory: int
+    free: int  # below maxmemory
+    policy: bytes
+
+    @property
+    def excess(self) -> int:
+        return self.used - self.buffers - self.target
+
+    @property
+    def fault(self) -> str | None:
+        """Why the target makes no sense, if it does not."""
+        if not self.used:
+            return "the server does not report its used_memory"
+        if not self.target:
+            return "--redis-memory is a share of maxmemory, and Redis has none; give a size"
+        if self.target <= self.empty:
+            return (
+                f"--redis-memory comes to {self.target:,} bytes, and this Redis takes {self.empty:,} when it "
+                "is empty; give a size such as 2gb, or a share such as 90%"
+            )
+        return None
+
+    def facts(self, name: bytes, line: bytes) -> Facts:
+        """Reads a line of `Primary.inspect`. The size is -1 if the server would not tell it."""
+        kind, life, amount, last = line.split(b" ", 3)
+        size = int(amount) if amount.isdigit() else -1
+        if size > 0 and (kind != b"string" or not last.startswith((b"=", b"!"))):  # It is the key's memory.
+            size = max(int(_LEAST_USED * size) - len(name) - KEY_OVERHEAD, 0)
+        head = None if last == b"!" else last[1:] if last.startswith(b"=") else b""
+        return Facts(size, kind, life == b"-1" and self.policy.startswith(b"volatile"), head)
+
+
+class Primary:
+    def __init__(self, router: Router, groups: LoginGroups, identity: Hashable) -> None:
+        self.identity = identity
+        self._router = router
+        self._groups = groups
+        self._runs_scripts = True
+        self._shard_of: Any = router.shard
+
+    def owns(self, name: bytes) -> bool:
+        return self._router.primary_of(name) is self.identity
+
+    def ask(self, db: int, *args: bytes) -> asyncio.Future[bytes]:
+        return ask(partial(self._router.send_to, self.identity, self._groups.own_in(db)), *args)
+
+    def _ask_by_key(self, db: int, *args: bytes) -> asyncio.Future[bytes]:
+        """In a cluster, this follows redirects."""
+        return ask(partial(self._router.send, self._groups.own_in(db)), *args)
+
+    async def info(self, section: bytes) -> dict[bytes, bytes]:
+        text = accepted(await self.ask(0, b"INFO", section))
+        return dict(line.partition(b":")[::2] for line in text.splitlines())
+
+    async def memory(self, wanted: MemoryTarget) -> Memory:
+        fields = await self.info(b"memory")
+
+        def figure(name: bytes) -> int:
+            return resp.parse_integer(fields.get(name, b"")) or 0
+
+        used, maxmemory, uncounted = map(figure, (b"used_memory", b"maxmemory", b"mem_not_counted_for_evict"))
+        target = wanted.of(maxmemory)
+        burst = max(figure(b"mem_clients_normal") - int(_BUFFERS_COUNTED * target), 0)
+        empty, policy = figure(b"used_memory_startup"), fields.get(b"maxmemory_policy", b"")
+        return Memory(used, target, empty, uncounted + burst, maxmemory, maxmemory + uncounted - used, policy)
+
+    async def try_scripts(self) -> None:
+        self._note_refusal(await self.ask(0, b"EVAL", _SCRIPT, b"0", CHECK))
+
+    def _note_refusal(self, reply: bytes) -> None:
+        if self._runs_scripts and is_refusal(reply):
+            self._runs_scripts = False
+            log.warning(
+                "the login in --upstream may not run scripts, so each key is checked just before it is "
+                "deleted, and not in the same step; allow +eval +evalsha +getrange to close that gap"
+            )
+
+    async def inspect(self, db: int, names: list[bytes], question: bytes) -> list[bytes]:
+        """A line for each key, as inspect.lua describes."""
+        if self._runs_scripts:
+            return await self._run(db, dict.fromkeys(names, b""), question)
+        return await asyncio.gather(*(self._inspect_plainly(db, name, question) for name in names))
+
+    async def delete(self, db: int, checked: dict[bytes, bytes]) -> list[int]:
+        """Deletes each key that its line from CHECK still describes. Returns 1 for each that it deleted."""
+        if self._runs_scripts:
+            return await self._run(db, checked, CHECK)
+        replies = await asyncio.gather(*(self._ask_by_key(db, b"UNLINK", name) for name in checked))
+        return list(map(accepted, replies))
+
+    async def _run(self, db: int, lines: dict[bytes, bytes], question: bytes) -> list[Any]:
+        batches: dict[Hashable, list[bytes]] = {}
+        for name in lines:
+            batches.setdefault(self._shard_of(name), []).append(name)
+
+        async def run(names: list[bytes]) -> bytes:
+            args = [b"%d" % len(names), *names, question, *filter(None, map(lines.get, names))]
+            reply = await self._ask_by_key(db, b"EVALSHA", _DIGEST, *args)
+            if reply.startswith(b"-NOSCRIPT") or is_refusal(reply):
+                reply = await self._ask_by_key(db, b"EVAL", _SCRIPT, *args)
+            if reply.startswith(b"-CROSSSLOT"):  # A managed service may hide a cluster behind one address.
+                self._shard_of = bytes
+            return reply
+
+        results: dict[bytes, Any] = {}
+        for names, reply in zip(
+            batches.values(), await asyncio.gather(*map(run, batches.values())), strict=True
+        ):
+            if resp.is_error(reply):
+                await self.try_scripts()
+            results.update(zip(names, accepted(reply), strict=True))
+        return [results[name] for name in lines]
+
+    async def _inspect_plainly(self, db: int, name: bytes, question: bytes) -> bytes:
+        ask_about = partial(self._ask_by_key, db)
+        kind, life = map(accepted, await asyncio.gather(ask_about(b"TYPE", name), ask_about(b"PTTL", name)))
+        if question == CHECK and kind == b"string":
+            asked = ask_about(b"STRLEN", name), ask_about(b"GETRANGE", name, b"0", b"%d" % (HEAD_BYTES - 1))
+            size, head = await asyncio.gather(*asked)
+            last = b"!" if resp.is_error(head) else b"=" + resp.decode(head)
+            return b"string %d %d %b" % (min(life, 0), accepted(size), last)
+        usage = await ask_about(b"MEMORY", b"USAGE", name)
+        warmth = b"" if question == CHECK else await ask_about(b"OBJECT", question, name)
+        figures = [reply[1:-2] if reply.startswith(b":") else b"?" for reply in (usage, warmth)]
+        return b" ".join([kind, b"%d" % min(life, 0), *figures])
