@@ -9,9 +9,9 @@ import pytest
 import redis
 from rich.console import Console
 
-from cachepolicies_redis._commands.top import render
-from cachepolicies_redis._proxy.cache_aside import census, families, misses
-from support.cache_aside import NIL, Clock, entry, family, table, totals
+from cachepolicies_redis._commands.top_table import render
+from cachepolicies_redis._proxy.cache_aside import audit
+from support.cache_aside import Clock, entry, family, table, totals
 from support.servers import eventually
 from support.write_back import settings as write_back
 
@@ -38,6 +38,7 @@ def test_every_kind_of_miss_and_fill_is_timed(any_server, proxy_for, clock, prot
         ("GET K", ["MSET other v K v"]),
         ("GET K", ["SETNX K v"]),
         ("HGET K f", ["HSET K g v f v"]),
+        ("HMGET K f g", ["HSET K f v g v"]),
         ("HGETALL K", ["HMSET K f v"]),
         ("GET K", ["MULTI", "PING", "SET K v", "EXPIRE K 90", "EXEC"]),
         ("HGETALL K", ["WATCH K", "MULTI", "HSET K f v", "EXEC"]),
@@ -47,9 +48,85 @@ def test_every_kind_of_miss_and_fill_is_timed(any_server, proxy_for, clock, prot
         reader.call(read.replace("K", name))
         clock.advance(number)
         writer.pipeline(*[command.replace(" K", f" {name}") for command in fill])
+        clock.advance(0.1)
         assert entry(proxy, name).seconds == pytest.approx(number), fill
-    assert (totals(proxy)["misses"], totals(proxy)["fills"], totals(proxy)["keys"]) == (11, 11, 11)
+    assert (totals(proxy)["misses"], totals(proxy)["fills"], totals(proxy)["keys"]) == (12, 12, 12)
     assert entry(proxy, "other") is None
+
+
+def test_the_newer_commands_are_misses_and_fills(valkey_server, proxy_for, clock, protocol):
+    proxy = proxy_for(valkey_server, cache_aside=("page:*",))
+    client = proxy.raw(protocol)
+    pairs = [
+        ("HGETEX K EX 90 FIELDS 1 f", "HSETEX K EX 90 FIELDS 1 f v"),
+        ("GET K", "MSETEX 2 other v K v EX 90"),
+    ]
+    for number, (read, fill) in enumerate(pairs, 1):
+        client.call(read.replace(" K", f" page:{number}"))
+        clock.advance(number)
+        assert not client.call(fill.replace(" K", f" page:{number}")).startswith(b"-")
+        assert entry(proxy, f"page:{number}").seconds == pytest.approx(number)
+        client.call(read.replace(" K", f" page:{number}"))
+    assert entry(proxy, "page:2").expires == pytest.approx(clock.now + 90)
+    client.pipeline("SET page:2 longer IFEQ other", "SET page:2 vv IFEQ v")
+    assert (totals(proxy)["hits"], family(proxy, "page:*")["bytes"]) == (2, 2 * (len("page:1") + 80 + 2))
+
+
+@pytest.mark.parametrize(
+    ("command", "size"),
+    [
+        (["EVAL", "redis.call('setex', KEYS[2], 90, string.rep('x', 500))", 2, "", "page:1"], 500),
+        (["APPEND", "page:1", "x" * 300], 300),
+        (["EVAL", "return redis.call('del', KEYS[1])", 1, "page:1"], None),
+    ],
+    ids=["a script", "a command that is not listed", "a script that stores nothing"],
+)
+def test_whatever_names_a_missed_key_fills_it_if_it_then_exists(any_server, proxy_for, clock, command, size):
+    proxy = proxy_for(any_server, cache_aside=("page:*",))
+    client = proxy.raw()
+    client.call("GET page:1")
+    clock.advance(2)
+    client.call(*command)
+    client.call("PING")  # behind the proxy's own questions
+    clock.advance(1)
+    row = family(proxy, "page:*")
+    assert (row["lost_seconds"], row["bytes"]) == ((2, size + len("page:1") + 80) if size else (0, 0))
+
+
+@pytest.mark.parametrize("redis_evicts", [False, True])
+def test_top_says_why_a_family_misses(start_server, proxy_for, clock, redis_evicts):
+    server = start_server("--maxmemory-policy", "allkeys-random")
+    proxy, direct = proxy_for(server, cache_aside=("page:*",), exclude=("*",)), server.client()
+    client = proxy.client()
+    for number in range(4):
+        client.get(f"page:{number}")
+        client.set(f"page:{number}", "v", ex=5 if number < 2 else 500)
+    client.delete("page:2")
+    clock.advance(6)
+    if redis_evicts:
+        direct.config_set("maxmemory", 1)
+        eventually(lambda: not direct.dbsize())
+        direct.config_set("maxmemory", 0)
+    direct.flushall()
+    for number in range(4):
+        client.get(f"page:{number}")
+        client.set(f"page:{number}", "v")
+    client.mget("page:7", "page:8", "page:9")
+    assert family(proxy, "page:*")["misses_by_cause"] == {
+        "first_request": 4,
+        "expired": 2,
+        "deleted": 2 - redis_evicts,
+        "evicted": int(redis_evicts),
+        "never_filled": 3,
+    }
+
+
+def test_top_does_not_say_that_misses_with_no_fill_cost_nothing(proxy):
+    proxy.client().get("page:1")
+    console = Console(record=True, width=120)
+    console.print(render(table(proxy), 10))
+    text = console.export_text()
+    assert "No fill was seen" in text and "never filled" in text and "0.0 ms" not in text.partition("\n")[2]
 
 
 def test_what_stores_nothing_or_another_key_is_no_fill(proxy):
@@ -87,27 +164,9 @@ def test_a_fill_that_write_back_holds_is_timed(redis_server, proxy_for, clock, t
     clock.advance(2)
     client.call("SET page:1 v")
     client.call("GET page:1")
+    clock.advance(1)
     assert proxy.stat("dirty_entries") == 1
     assert (family(proxy, "page:*")["lost_seconds"], family(proxy, "page:*")["saved_seconds"]) == (2, 2)
-
-
-@pytest.mark.parametrize(
-    ("steps", "seconds"),
-    [
-        ([6, "MSET page:1 v page:2 v page:3 v"], [2, 2, 2]),
-        ([6, "SET page:1 v", 0.001, "SET page:2 v", 0.001, "SET page:3 v"], [2, 2, 2]),
-        ([1, "SET page:1 v", 2, "SET page:2 v", 3, "SET page:3 v"], [1, 2, 3]),
-        ([6, "MSET page:1 v page:2 v", 1], [3, 3]),
-    ],
-)
-def test_the_misses_of_one_mget_share_the_time_that_they_took_together(proxy, clock, steps, seconds):
-    client = proxy.raw()
-    client.call("MGET page:1 page:2 page:3")
-    for step in steps:
-        client.call(step) if isinstance(step, str) else clock.advance(step)
-    eventually(lambda: totals(proxy)["fills"] == len(seconds))
-    timed = [entry(proxy, f"page:{number + 1}").seconds for number in range(len(seconds))]
-    assert timed == pytest.approx(seconds, abs=0.01)
 
 
 def test_the_misses_of_one_transaction_share_their_time_too(proxy, clock):
@@ -115,61 +174,22 @@ def test_the_misses_of_one_transaction_share_their_time_too(proxy, clock):
     client.pipeline("MULTI", "GET page:1", "HGET page:2 f", "GETEX page:3 EX 90", "EXEC")
     clock.advance(6)
     client.pipeline("MULTI", "SET page:1 v", "HSET page:2 f v", "SET page:3 v", "EXEC")
-    assert [entry(proxy, f"page:{number}").seconds for number in (1, 2, 3)] == [2, 2, 2]
-
-
-@pytest.mark.parametrize("fills", [["MSET page:1 v page:2 v"], ["SET page:1 v", "SET page:2 v"]])
-def test_each_client_of_a_crowd_pays_once_for_its_batch(proxy, clock, fills):
-    clients = [proxy.raw() for _ in range(3)]
-    for client in clients:
-        client.call("MGET page:1 page:2")
-    clock.advance(4)
-    for fill in fills:
-        for client in clients:
-            client.call(fill)
-    assert (totals(proxy)["fills"], totals(proxy)["fill_seconds"]) == (6, 12)
+    clock.advance(1)
+    assert (totals(proxy)["recomputations"], totals(proxy)["fill_seconds"]) == (1, 6)
+    assert [entry(proxy, f"page:{n}").seconds for n in (1, 2, 3)] == pytest.approx([2, 2, 2], abs=0.05)
 
 
 def test_a_long_field_is_timed_without_being_kept(proxy, clock):
     client, field = proxy.client(), "f" * 100_000
     client.hget("page:1", field)
-    assert proxy.inside(lambda parts: [len(spot[2]) for spot in parts.cache_aside._misses.open]) == [64]
+    assert proxy.inside(lambda parts: [len(place[2]) for place in parts.cache_aside.meter.misses.open]) == [
+        64
+    ]
     client.hset("page:1", field + "g", "v")
     clock.advance(2)
     client.hset("page:1", field, "v")
+    clock.advance(1)
     assert (totals(proxy)["fills"], totals(proxy)["fill_seconds"]) == (1, 2)
-
-
-@pytest.mark.parametrize(
-    ("steps", "seconds"),
-    [
-        pytest.param("GET1 1 GET2 3 SET2 GET3 2 SET3 1 SET1", [2, 3, 2], id="nested"),
-        pytest.param("GET1 1 GET2 1 GET3 4 SET3 SET2 1 SET1", [2, 1, 4], id="nested twice"),
-        pytest.param("GET2 1 GET1 1 SET2 GET3 2 SET3 1 SET1", [4, 2, 2], id="threads on one connection"),
-        pytest.param("GET1 30 GET1 2 SET1", [2], id="a miss that was given up"),
-        pytest.param("GET1 0.1 GET1 2 SET1", [2.1], id="read again before the fill"),
-        pytest.param("GET1 2 SET1 50 SET1", [2], id="an update keeps the cost"),
-    ],
-)
-def test_each_fill_is_paid_for_once(proxy, clock, steps, seconds):
-    client = proxy.raw()
-    for step in steps.split():
-        if step[0].isdigit():
-            clock.advance(float(step))
-        else:
-            client.call(f"{step[:3]} page:{step[3]}" + " v" * step.startswith("SET"))
-    assert [entry(proxy, f"page:{n + 1}").seconds for n in range(len(seconds))] == pytest.approx(seconds)
-    assert totals(proxy)["fill_seconds"] == pytest.approx(sum(seconds))
-
-
-def test_a_crowd_that_does_not_wait_counts_every_recomputation(proxy, clock):
-    clients = [proxy.raw() for _ in range(5)]
-    assert all(client.call("GET page:1") in NIL for client in clients)
-    clock.advance(2)
-    for client in clients:
-        client.call("SET page:1 v NX")
-    clients[0].call("SET page:1 newer")
-    assert (totals(proxy)["fills"], totals(proxy)["fill_seconds"]) == (5, 10)
 
 
 def test_a_key_that_was_never_timed_costs_what_its_family_does(proxy, redis_server, clock):
@@ -178,52 +198,12 @@ def test_a_key_that_was_never_timed_costs_what_its_family_does(proxy, redis_serv
         client.get(name)
         clock.advance(seconds)
         client.set(name, "v")
+    clock.advance(1)
+    assert totals(proxy)["fills"] == 2
     redis_server.client().set("user:2:feed", "v")
     assert [client.get("user:2:feed") for _ in range(3)] == [b"v"] * 3
     assert entry(proxy, "user:2:feed").cost == pytest.approx(4)
     assert family(proxy, "user:*:feed")["saved_seconds"] == 12
-
-
-@pytest.mark.parametrize(
-    ("key", "name"),
-    [
-        ("user:17:feed", "user:*:feed"),
-        ("session:3f2b8c1e-aaaa-4bbb-8ccc-abcdefabcdef", "session:*"),
-        (
-            ":1:cache_page..GET.d41d8cd98f00b204e9800998ecf8427e.en-us",
-            ":*:cache_page..GET.*.en-us",
-        ),
-        ("{user42}/posts?page=3", "{user*}/posts?page=*"),
-        ("token:aZ9xQ1", "token:*"),
-    ],
-)
-def test_a_family_is_a_key_without_its_ids(key, name):
-    assert families.Families().of(key.encode()).name == name.encode()
-
-
-def test_the_families_are_bounded_and_idle_ones_make_room():
-    table = families.Families()
-    words = [bytes(103 + int(digit) for digit in str(number)) for number in range(20_000)]
-    assert {table.of(b"user:" + word + b":feed").name for word in words[100:]} >= {b"user:*:feed"}
-    assert len(table.by_name) < 30
-    for number, word in enumerate(words):
-        table.of(word + b":" + words[number % 97] + b"/" * (number % 40)).misses += 1
-    assert len(table.by_name) == families.MOST_FAMILIES
-    table.sweep()
-    table.sweep()
-    assert (table.of(b"page:1").name, table.total("misses")) == (b"page:*", 20_000)
-
-
-def test_misses_that_are_never_filled_are_bounded_and_do_not_crowd_out_others(proxy, clock, monkeypatch):
-    monkeypatch.setattr(misses, "MOST_MISSES", 2200)
-    client = proxy.client()
-    client.get("page:1")
-    client.mget([f"user:{number}" for number in range(4000)])
-    clock.advance(1)
-    client.set("page:1", "v")
-    assert totals(proxy)["fills"] == 1
-    clock.advance(misses.LONGEST_FILL)
-    eventually(lambda: not proxy.inside(lambda parts: parts.cache_aside._misses.open))
 
 
 def test_the_memory_of_a_family_follows_expiry_and_deletion(proxy, redis_server, clock):
@@ -236,7 +216,7 @@ def test_the_memory_of_a_family_follows_expiry_and_deletion(proxy, redis_server,
     clock.advance(901)
     eventually(lambda: totals(proxy)["keys"] == 2)
     redis_server.client().delete("page:2")
-    proxy.inside(lambda parts: parts.cache_aside._audit.hurry())
+    proxy.inside(lambda parts: parts.cache_aside.audit.due.set())
     eventually(lambda: totals(proxy)["keys"] == 1)
     client.flushall()
     eventually(lambda: (totals(proxy)["keys"], totals(proxy)["bytes"]) == (0, 0))
@@ -276,7 +256,7 @@ def test_the_recording_has_costs_and_the_sizes_of_values(redis_server, proxy_for
 def test_the_recording_has_an_expiry_that_a_reader_finds_first(
     redis_server, proxy_for, clock, tmp_path, monkeypatch, read, fill, seconds, expiries
 ):
-    monkeypatch.setattr(census, "_SECONDS_BETWEEN_AUDITS", 600.0)
+    monkeypatch.setattr(audit, "_SECONDS_BETWEEN_AUDITS", 600.0)
     path = tmp_path / "traffic.csv"
     client = proxy_for(redis_server, cache_aside=("K",), exclude=("*",), record=path).raw()
     for command in (read, fill, "EXPIRE K 900"):
@@ -285,6 +265,7 @@ def test_the_recording_has_an_expiry_that_a_reader_finds_first(
     clock.advance(seconds)
     client.call(read)
     client.call(fill)
+    clock.advance(1)
     eventually(lambda: path.read_text().count(",read,") == 2)
     assert path.read_text().count(",invalidate,") == expiries
 
@@ -342,6 +323,7 @@ def test_the_command_the_metrics_and_info_agree(redis_server, start_proxy):
         command = [sys.executable, "-m", "cachepolicies", "top", url, "--json"]
         return subprocess.run(command, capture_output=True, text=True)
 
+    eventually(lambda: client.info("cachepolicies")["cachepolicies_cache_aside_fills"])
     (row,) = json.loads(top(proxy.url).stdout)["families"]
     assert (row["family"], row["reads"], row["hit_ratio"], row["recomputations"]) == ("page:*", 2, 0.5, 1)
     info = client.info("cachepolicies")

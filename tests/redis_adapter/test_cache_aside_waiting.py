@@ -2,18 +2,18 @@
 
 import threading
 import time
-from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from cachepolicies_redis._proxy.cache_aside.observer import Observer
-from support.cache_aside import NIL, OK, Clock, answered, await_waiters, entry, family, totals
+from cachepolicies_redis._proxy.cache_aside.core.meter import Meter
+from cachepolicies_redis._proxy.settings import StartupError, parse_fill_wait
+from support.cache_aside import NIL, OK, Clock, answered, await_waiters, entry, totals
 from support.servers import eventually
 from support.write_back import settings as write_back
 
 LIMIT = 100.0
-PATIENCE = 61.0
+LEASE = 21.0  # once `teach` has shown a fill
 VALUE = b"$1\r\nv\r\n"
 
 
@@ -45,6 +45,16 @@ def crowd(proxy, command, size=3, protocol=2):
     return first, others
 
 
+def teach(proxy, clock, *names):
+    """Shows the proxy crowds of several callers on one connection, whose fills take ten seconds."""
+    client = proxy.raw()
+    for name in names:
+        client.pipeline("MULTI", *[f"GET {name}"] * 3, "EXEC")
+        clock.advance(10)
+        client.pipeline(*[f"SET {name} v"] * 3)
+    clock.advance(1)
+
+
 @pytest.mark.parametrize(
     ("read", "fill"),
     [
@@ -68,14 +78,17 @@ def test_waiters_get_what_redis_holds(waiting_proxy, clock, tmp_path, protocol, 
 
 
 def test_waiters_count_toward_the_cost_of_the_key(waiting_proxy, clock):
-    proxy = waiting_proxy(heartbeat=600)  # One that is away looking for a fill is not counted.
+    proxy = waiting_proxy()
     first, _ = crowd(proxy, "GET page:1", 5)
     clock.advance(2)
     first.call("SET page:1 v")
+    clock.advance(1)
+    assert totals(proxy)["fills"] == 1
     assert (entry(proxy, "page:1").seconds, entry(proxy, "page:1").cost) == (2, 10)
 
 
-def test_fifty_threads_on_one_pool_recompute_once(proxy):
+def test_fifty_threads_on_one_pool_recompute_once(proxy, clock):
+    teach(proxy, clock, "page:0")
     client, recomputed = proxy.client(), []
     start = threading.Barrier(50)
 
@@ -93,10 +106,11 @@ def test_fifty_threads_on_one_pool_recompute_once(proxy):
     assert (len(recomputed), totals(proxy)["shared_fills"]) == (1, 49)
 
 
-def test_one_waiter_takes_over_from_a_filler_that_has_died(proxy, clock):
+@pytest.mark.parametrize("filler", ["has gone", "is late"])
+def test_one_waiter_takes_over_from_a_filler(proxy, clock, filler):
+    teach(proxy, clock, "page:0")
     first, others = crowd(proxy, "GET page:1", 6)
-    first.reset()
-    clock.advance(PATIENCE)
+    first.reset() if filler == "has gone" else clock.advance(LEASE)
     (successor,) = eventually(lambda: answered(others))
     assert successor.read() in NIL
     await_waiters(proxy, 4)
@@ -152,7 +166,8 @@ def test_a_fill_that_overtakes_a_nil_is_not_made_again(
     assert second.read() == VALUE
 
 
-def test_a_multiplexing_client_fills_on_the_connection_that_waits(proxy):
+def test_a_multiplexing_client_fills_on_the_connection_that_waits(proxy, clock):
+    teach(proxy, clock, "page:0")
     client = proxy.raw()
     client.send(*["GET page:1"] * 5)
     assert client.read() in NIL
@@ -163,8 +178,10 @@ def test_a_multiplexing_client_fills_on_the_connection_that_waits(proxy):
 
 
 @pytest.mark.parametrize("exclude", [(), ("*",)], ids=["near cache", "none"])
-def test_a_read_never_sees_the_write_behind_it_in_a_pipeline(waiting_proxy, exclude):
-    client = waiting_proxy(exclude=exclude).raw()
+def test_a_read_never_sees_the_write_behind_it_in_a_pipeline(waiting_proxy, clock, exclude):
+    proxy = waiting_proxy(exclude=exclude)
+    teach(proxy, clock, "page:7", "page:8", "page:9")
+    client = proxy.raw()
     for name in ("page:1", "page:2", "page:3"):
         client.call(f"GET {name}")
         assert client.pipeline(f"GET {name}", f"SET {name} v") == [NIL[0], OK]
@@ -174,7 +191,8 @@ def test_a_read_never_sees_the_write_behind_it_in_a_pipeline(waiting_proxy, excl
     "behind",
     ["PING", "GET user:9", "GET user:1", "GET other", "SET page:1 v", "SELECT 1", "BLPOP q 0.01", "MULTI"],
 )
-def test_nothing_stalls_behind_a_wait(proxy, behind):
+def test_nothing_stalls_behind_a_wait(proxy, clock, behind):
+    teach(proxy, clock, "page:7", "page:8")
     proxy.raw().pipeline("SET user:1 v", "GET user:1")
     _, (later,) = crowd(proxy, "GET page:1", 2)
     later.send(behind)
@@ -201,83 +219,60 @@ def test_reads_in_transactions_and_scripts_never_wait(proxy):
 
 
 def test_two_clients_that_wait_for_each_other_are_released(proxy, clock):
+    teach(proxy, clock, "page:0", "user:0")
     one, two = proxy.raw(), proxy.raw()
     one.call("GET page:1")
     two.call("GET user:1")
     one.send("GET user:1")
     two.send("GET page:1")
     await_waiters(proxy, 2)
-    clock.advance(PATIENCE)
+    clock.advance(LEASE)
     assert one.read() in NIL and two.read() in NIL
 
 
-def wait_for_itself(proxy, clock, client, name):
-    client.call(f"GET {name}")
-    client.send(f"GET {name}")
-    await_waiters(proxy, 1)
-    clock.advance(PATIENCE)
-    assert client.read() in NIL
+def test_waiters_share_one_read_for_each_login(proxy, redis_server):
+    redis_server.client().execute_command("ACL SETUSER guest on >x +@all ~*")
+    first, others = crowd(proxy, "GET page:1", 9)
+    guests = [proxy.raw() for _ in range(4)]
+    for guest in guests:
+        guest.call("AUTH guest x")
+        guest.send("GET page:1")
+    await_waiters(proxy, 12)
+    hits = redis_server.client().info("stats")["keyspace_hits"]
+    first.call("SET page:1 v")
+    assert [client.read() for client in others + guests] == [VALUE] * 12
+    assert redis_server.client().info("stats")["keyspace_hits"] - hits == 2
 
 
-def test_a_family_that_reads_again_before_it_fills_stops_waiting_and_tries_again_later(proxy, clock):
-    client = proxy.raw()
-    wait_for_itself(proxy, clock, client, "page:1")
-    assert family(proxy, "page:*")["waiting_paused"]
+def test_a_fill_by_script_ends_the_wait_at_once(waiting_proxy):
+    proxy = waiting_proxy(heartbeat=600, timeout=600)
+    first, others = crowd(proxy, "GET page:1")
+    first.call("EVAL", "redis.call('set', KEYS[1], 'v')", 1, "page:1")
+    assert [client.read() for client in others] == [VALUE] * 2
+
+
+@pytest.mark.parametrize("leave", ["finish", "reset"])
+def test_no_read_is_held_as_long_as_a_client_that_gave_up(proxy, clock, caplog, leave):
+    _, (impatient, other) = crowd(proxy, "GET page:1")
     clock.advance(1)
-    for command in ("SET page:1 v", "GET page:2", "GET page:2", "SET page:2 v"):
-        client.call(command)
-    first, (other,) = crowd(proxy, "GET user:1", 2)  # Other families go on waiting.
-    first.call("SET user:1 v")
-    assert other.read() == VALUE
-    clock.advance(5 * LIMIT)
-    wait_for_itself(proxy, clock, client, "page:3")
-    assert totals(proxy)["families_not_waiting"] == 1
+    getattr(impatient, leave)()
+    assert other.read() in NIL
+    assert proxy.inside(lambda parts: parts.cache_aside.meter.waits.limit) == pytest.approx(0.8)
+    assert caplog.text.count("which may be its timeout") == 1
 
 
-def test_a_family_that_is_never_filled_stops_waiting_for_good(proxy, clock):
-    for name in ("page:1", "page:2"):
-        _, (other,) = crowd(proxy, f"GET {name}", 2)
-        clock.advance(PATIENCE)
-        assert other.read() in NIL
-    clock.advance(100 * LIMIT)
-    assert [proxy.raw().call("GET page:3") in NIL for _ in range(3)] == [True] * 3
-    assert totals(proxy)["waits"] == 2
-
-
-@pytest.mark.parametrize(("seconds", "paused"), [(1, True), (0.001, False)])
-def test_a_family_stops_waiting_when_long_waits_are_cut_short(proxy, clock, seconds, paused):
-    client, reads = proxy.raw(), [f"GET page:{number}" for number in range(4)]
-    client.pipeline(*reads)
-    client.send(*reads)
-    await_waiters(proxy, 4)
-    clock.advance(seconds)
-    client.send("PING")
-    assert all(client.read() in NIL for _ in reads)
-    assert family(proxy, "page:*")["waiting_paused"] == paused
-
-
-@pytest.mark.parametrize("ended_by", ["the next command", "a newcomer", "a reader that cannot wait"])
-def test_a_key_that_is_never_filled_stops_waiting_however_often_it_is_read(waiting_proxy, clock, ended_by):
-    proxy = waiting_proxy(heartbeat=60)  # Nobody looks at the clock unless a client reads.
-    client = proxy.raw()
-    client.call("GET page:1")
-    for _ in range(2):
-        waiter = proxy.raw()
-        waiter.send("GET page:1")
-        await_waiters(proxy, 1)
-        clock.advance(PATIENCE / 2)
-        if ended_by == "the next command":
-            waiter.call("PING")
-        elif ended_by == "a reader that cannot wait":
-            client.pipeline("MULTI", "GET page:1", "EXEC")
-        clock.advance(PATIENCE / 2)
-        assert client.call("GET page:1") in NIL
-        waiter.finish()
-    assert family(proxy, "page:*")["waiting_paused"]
+def test_the_flag_takes_seconds_or_auto(invoke):
+    flags = ["--upstream", "redis://127.0.0.1:1", "--cache-aside", "page:*", "--fill-wait"]
+    assert 0.7 < invoke([*flags, "auto"]).fill_wait < 0.8
+    assert invoke([*flags, "2"]).fill_wait == 2
+    for text in ("-1", "nan", "inf", "soon", ""):
+        with pytest.raises(StartupError, match="0 or more seconds, or auto"):
+            parse_fill_wait(text)
 
 
 def test_a_large_crowd_is_released_when_write_back_gives_the_nils(waiting_proxy, clock, tmp_path):
     proxy = waiting_proxy(**write_back(tmp_path), reorder_window=1000)
+    teach(proxy, clock, "page:0")
     first = proxy.raw()
     first.call("SET page:1 v PX 1")
     eventually(lambda: first.call("GET page:1") in NIL)
@@ -286,34 +281,14 @@ def test_a_large_crowd_is_released_when_write_back_gives_the_nils(waiting_proxy,
     waiter.send(*["GET page:1"] * 300)
     await_waiters(proxy, 300)
     for _ in range(2):
-        clock.advance(PATIENCE)
+        clock.advance(LEASE)
         assert waiter.read() in NIL
     assert all(waiter.read() in NIL for _ in range(298))
 
 
-def test_the_work_of_a_wait_grows_no_faster_than_its_keys(waiting_proxy):
-    proxy = waiting_proxy(heartbeat=600)  # Each look for another route's fill is more work.
-    names = [f"page:{number}" for number in range(200)]
-    first, (other,) = crowd(proxy, f"MGET {' '.join(names)}", 2)
-    lookups = []
-
-    class Counting(OrderedDict):
-        def get(self, spot):
-            lookups.append(spot)
-            return super().get(spot)
-
-    def count(parts):
-        parts.cache_aside._misses.open = Counting(parts.cache_aside._misses.open)
-
-    proxy.inside(count)
-    first.call(f"MSET {' v '.join(names)} v")
-    assert other.read() == b"*200\r\n" + VALUE * 200
-    assert len(lookups) < 10 * len(names)
-
-
 def test_a_policy_that_fails_does_not_keep_a_reply_from_a_waiter(proxy, monkeypatch):
     first, (other,) = crowd(proxy, "GET page:1", 2)
-    monkeypatch.setattr(Observer, "found", lambda *_: 1 / 0)
+    monkeypatch.setattr(Meter, "found", lambda *_: 1 / 0)
     first.call("SET page:1 v")
     assert (other.read(), proxy.errors("internal")) == (VALUE, 1)
     proxy.parts.runtime.counters.errors["internal"] = 0  # or the proxy's end would fail the test

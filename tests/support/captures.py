@@ -19,7 +19,6 @@ GLOBS = {
     "mediawiki": ("WANCache:*", "wiki:pcache:*"),
     "wagtail-pages": (":1:views.decorators.cache.*",),
     "wagtail-cacheops": ("q:*",),
-    "wordpress-pattern": ("wp:*",),
 }
 
 

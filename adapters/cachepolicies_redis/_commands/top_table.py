@@ -84,8 +84,9 @@ def _summary(figures: dict[str, Any], shown: int) -> list[str]:
             f"No fill was seen after any of the {totals['misses']:,} misses, so their cost is unknown."
         )
     if "evictions" in totals:
+        used, target = (show_bytes(totals[name]) for name in ("redis_used_bytes", "redis_target_bytes"))
         lines.append(
-            f"Redis uses {show_bytes(totals['redis_used_bytes'])} of {show_bytes(totals['redis_target_bytes'])}, "
+            f"Redis uses {used} of {target}, "
             f"after {totals['evictions'] + totals['rent_evictions']:,} evictions."
         )
     notes = {

@@ -53,7 +53,8 @@ def ask(*arguments: str) -> Any:
 @contextmanager
 def direct(memory: int = 0, policy: str = "allkeys-lru") -> Iterator[Arm]:
     """Redis alone. With a memory of 0 it has no limit."""
-    options = ["--maxmemory", str(memory), "--maxmemory-policy", policy]
+    # Redis 7 keeps a histogram of some 25 kB for each command in use, which would weigh in so small a server.
+    options = ["--maxmemory", str(memory), "--maxmemory-policy", policy, "--latency-tracking", "no"]
     with LocalServer(options) as server, redis.Redis(HOST, server.port, protocol=2) as client:
         yield Arm(f"Redis, {policy if memory else 'unlimited'}", server.port, client)
 

@@ -7,7 +7,7 @@ from cachepolicies_redis._proxy.protocol.request cimport Request
 from cachepolicies_redis._proxy.runtime cimport Runtime
 
 cdef int _MGET, _TRANSACTION, _ALL
-cdef frozenset _READS, _WRITES, _READS_OF_ONE_VALUE
+cdef frozenset _READS, _READS_OF_ONE_VALUE
 cdef Py_ssize_t _LONGEST_NIL, _BATCH
 cdef bint _COMPILED
 

@@ -18,8 +18,7 @@ from cachepolicies_redis._proxy.protocol.resp import elements
 from cachepolicies_redis._proxy.runtime import Runtime
 
 _MGET, _TRANSACTION, _ALL = rules.MGET, rules.TRANSACTION, rules.ALL
-_READS, _WRITES = commands.READS, commands.WRITES
-_READS_OF_ONE_VALUE = _READS - {name for name in _READS if name.endswith((b"mget", b"hgetex"))}
+_READS, _READS_OF_ONE_VALUE = commands.READS, commands.READS - commands.READS_OF_SEVERAL
 _LONGEST_NIL = 5  # bytes
 _BATCH = 32
 _COMPILED = not __file__.endswith((".py", ".pyc"))
@@ -149,12 +148,7 @@ class Caller:
         command = request.command
         if self._headroom is None or not (command.effect or command.route == _TRANSACTION):
             return True
-        if command.name == b"multi" or (
-            (command.name in _WRITES or command.runs_script)
-            and any(map(self._index.covers, command.keys(request.args)))
-        ):
-            return self._headroom.admits(len(request.raw), self._wake)
-        return True
+        return not self._feed.may_store(request) or self._headroom.admits(len(request.raw), self._wake)
 
     def _count_write(self, request: Request, sign: int) -> None:
         if self._headroom is not None and request.args and request.command.effect:

@@ -17,7 +17,8 @@ def _names(text: str) -> frozenset[bytes]:
     return frozenset(text.encode().split())
 
 
-READS = _names("get getex mget hget hmget hgetex hgetall json.get json.mget")
+READS_OF_SEVERAL = _names("mget hmget hgetex json.mget")
+READS = READS_OF_SEVERAL | _names("get getex hget hgetall json.get")
 WRITES = _names("set setex psetex setnx getset mset msetnx msetex hset hmset hsetnx hsetex json.set")
 REMOVALS = _names("del unlink getdel")
 COUNTS = _names("incr incrby incrbyfloat decr decrby hincrby hincrbyfloat pfadd pfmerge setbit bitfield")
@@ -58,7 +59,7 @@ def places_read(command: bytes, args: list[bytes]) -> list[tuple[bytes, bytes | 
 
 def lookups(command: bytes, args: list[bytes], reply: bytes) -> list[Lookup]:
     """The outcome of one of READS that did not fail."""
-    frames = resp.elements(reply) if command.endswith((b"mget", b"hgetex")) else [reply]
+    frames = resp.elements(reply) if command in READS_OF_SEVERAL else [reply]
     found = [
         Lookup(name, field, None if frame in _NOTHING else value_size(frame))
         for (name, field), frame in zip(places_read(command, args), frames, strict=False)

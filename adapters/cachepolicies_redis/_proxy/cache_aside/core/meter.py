@@ -167,14 +167,15 @@ class Meter:
         """Shares a block's seconds by size, so that a pointer does not pass for the page that it names."""
         self.recomputations += 1
         members, repeated = block.members, block.cause == STAMPEDE
-        total_size, last_at = sum(each.entry.size for each in members), max(each.at for each in members)
+        total_size = sum(each.entry.size for each in members)
+        last_unmissed_at = max((each.at for each in members if not each.missed), default=-inf)
         waited = sum(each.waited for each in members)
         for member in members:
             entry, family = member.entry, family_of(member.entry)
             share = entry.size / total_size
             family.count_fill(share * block.seconds, block.cause)
             family.updates -= member.overwrote
-            family.is_followed |= member.missed and member.at < last_at and not members[-1].missed
+            family.is_followed |= member.missed and member.at <= last_unmissed_at
             if not repeated:
                 # To lose a small key may be to lose the block, so none is ranked below an equal share.
                 cost = miss_cost(block.seconds, waited) * max(share, 1 / len(members))

@@ -86,13 +86,10 @@ class Misses:
             return miss
         if (miss := self.filled.get(place)) is None or miss.fills >= miss.readers:
             return None
-        # Unless the writer is known to be recomputing, only a prompt write is told from an update.
-        is_recomputing = writer is not miss.holder and miss.nil_of(writer) is not None
-        return (
-            miss
-            if now - miss.filled_at <= 2 * miss.took + (_KEPT_AFTER_FILL if is_recomputing else _PROMPTLY)
-            else None
-        )
+        grace = _KEPT_AFTER_FILL
+        if writer is miss.holder or miss.nil_of(writer) is None:  # Then only a pool could explain it.
+            grace = _PROMPTLY if any(reader.is_open for reader, _ in miss.nils) else -inf
+        return miss if now - miss.filled_at <= 2 * miss.took + grace else None
 
     def close(self, miss: Miss, filler: Connection, now: float, took: float) -> None:
         """Its place has a value. Others that got a nil may still be recomputing it."""
