@@ -23,6 +23,7 @@ _GROUP = "cachepolicies.commands"
 # Known here so that --help imports nothing, and a missing dependency can name its extra.
 _COMMANDS = {
     "policies": ("list the policies and their guarantees", ""),
+    "watch": ("see what a Redis's misses cost, without standing in its path", "redis"),
     "proxy": ("run a caching proxy in front of Redis", "redis"),
     "journal": ("inspect a write-back journal, or drain it to Redis", "redis"),
     "top": ("show what each family of cache-aside keys costs and saves", "redis"),

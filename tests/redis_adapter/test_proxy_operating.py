@@ -187,7 +187,7 @@ def test_sighup_renews_certificates_and_the_password_and_drops_nobody(
 def test_a_reload_that_fails_unexpectedly_does_not_stop_later_ones(redis_server, monkeypatch, caplog):
     settings = Settings(upstream=Address(HOST, redis_server.port), listen=Address(HOST, 0))
     handlers, readings = {}, []
-    monkeypatch.setattr(proxy_server, "_on_signal", handlers.__setitem__)
+    monkeypatch.setattr(proxy_server, "on_signal", handlers.__setitem__)
     monkeypatch.setattr(proxy_server, "gc", Mock())
 
     def read_again():

@@ -68,3 +68,17 @@ class Replay:
             for key in args[3 : 3 + int(args[2])]:
                 if meter.awaits(connection, 0, key):
                     meter.stored(connection, 0, Write(key, max(map(len, args))))
+
+
+def as_monitor(name):
+    """The capture as MONITOR would have shown it, with no replies, and with the store inside each script."""
+    lines = []
+    for seconds, number, event, *_ in map(json.loads, (FOLDER / f"{name}.jsonl").read_text().splitlines()):
+        if isinstance(event, list):
+            words = ["x" * each if isinstance(each, int) else each for each in event]
+            shown = [(f"127.0.0.1:{number}", words)]
+            if words[0] == "EVALSHA":
+                shown.append(("lua", ["setex", words[4], words[-1], words[6]]))
+            for client, args in shown:
+                lines.append(f"{1.8e9 + seconds:.6f} [0 {client}] {' '.join(map(json.dumps, args))}\n")
+    return "".join(lines)

@@ -24,7 +24,7 @@ log = logging.getLogger("cachepolicies.proxy")
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
-def _option(name: str, metavar: str | None, text: str, **limits: Any) -> Any:
+def option(name: str, metavar: str | None, text: str, **limits: Any) -> Any:
     return typer.Option(
         flag_of(name), envvar=f"CACHEPOLICIES_{name.upper()}", metavar=metavar, help=text, **limits
     )
@@ -34,14 +34,14 @@ def _option(name: str, metavar: str | None, text: str, **limits: Any) -> Any:
 def proxy(
     context: typer.Context,
     config: Annotated[
-        Path | None, _option("config", "FILE", "Flags in TOML. The command line and variables win over it.")
+        Path | None, option("config", "FILE", "Flags in TOML. The command line and variables win over it.")
     ] = None,
     listen: Annotated[
-        str, _option("listen", "ADDRESS", "HOST:PORT, or the path of a Unix socket.")
+        str, option("listen", "ADDRESS", "HOST:PORT, or the path of a Unix socket.")
     ] = "127.0.0.1:6380",
     upstream: Annotated[
         list[str] | None,
-        _option(
+        option(
             "upstream",
             "URL",
             "redis://[USER:PASSWORD@]HOST:PORT, rediss://... or unix://PATH. Without it the proxy starts a "
@@ -49,11 +49,11 @@ def proxy(
         ),
     ] = None,
     upstream_password_file: Annotated[
-        Path | None, _option("upstream_password_file", "FILE", "Holds the password for --upstream.")
+        Path | None, option("upstream_password_file", "FILE", "Holds the password for --upstream.")
     ] = None,
     on_outage: Annotated[
         Literal["error", "disconnect"],
-        _option(
+        option(
             "on_outage",
             None,
             "What a client gets when Redis cannot be reached. Choose disconnect, which clients know how to "
@@ -61,26 +61,26 @@ def proxy(
         ),
     ] = "error",
     policy: Annotated[
-        str, _option("policy", "NAME", "See `cachepolicies policies`.")
+        str, option("policy", "NAME", "See `cachepolicies policies`.")
     ] = policies.DEFAULT_POLICY,
     policy_option: Annotated[
-        list[str] | None, _option("policy_option", "NAME=VALUE", POLICY_OPTION_HELP)
+        list[str] | None, option("policy_option", "NAME=VALUE", POLICY_OPTION_HELP)
     ] = None,
-    max_memory: Annotated[str, _option("max_memory", "SIZE", "Of the cache, with its overhead.")] = "256mb",
+    max_memory: Annotated[str, option("max_memory", "SIZE", "Of the cache, with its overhead.")] = "256mb",
     max_age: Annotated[
-        float, _option("max_age", "SECONDS", "No entry is served for longer.")
+        float, option("max_age", "SECONDS", "No entry is served for longer.")
     ] = Settings.max_age,
     rent: Annotated[
         float | None,
-        _option("rent", "PRICE", "Seconds of fetching that holding a byte for a second is worth."),
+        option("rent", "PRICE", "Seconds of fetching that holding a byte for a second is worth."),
     ] = None,
     include: Annotated[
-        list[str] | None, _option("include", "GLOB", "Cache only these keys. Repeatable.")
+        list[str] | None, option("include", "GLOB", "Cache only these keys. Repeatable.")
     ] = None,
-    exclude: Annotated[list[str] | None, _option("exclude", "GLOB", "Never cache these. Repeatable.")] = None,
+    exclude: Annotated[list[str] | None, option("exclude", "GLOB", "Never cache these. Repeatable.")] = None,
     block_prefix: Annotated[
         str | None,
-        _option("block_prefix", "REGEX", "Matches the block at the start of a key that has no {hash tag}."),
+        option("block_prefix", "REGEX", "Matches the block at the start of a key that has no {hash tag}."),
     ] = None,
     admission: Annotated[
         bool,
@@ -92,24 +92,24 @@ def proxy(
     ] = Settings.admission,
     prefetch: Annotated[
         int,
-        _option("prefetch", "N", "Fetch up to N usual siblings with a miss.", min=0, max=MAX_SIBLINGS),
+        option("prefetch", "N", "Fetch up to N usual siblings with a miss.", min=0, max=MAX_SIBLINGS),
     ] = Settings.prefetch,
     reorder_window: Annotated[
         int,
-        _option("reorder_window", "N", "A hit overtakes fewer than N commands of its pipeline.", min=1),
+        option("reorder_window", "N", "A hit overtakes fewer than N commands of its pipeline.", min=1),
     ] = Settings.reorder_window,
     cache_aside: Annotated[
         list[str] | None,
-        _option(
+        option(
             "cache_aside", "GLOB", "Keys that the application fills after a miss. Measure them. Repeatable."
         ),
     ] = None,
     cache_aside_except: Annotated[
-        list[str] | None, _option("cache_aside_except", "GLOB", "Take these keys out of those. Repeatable.")
+        list[str] | None, option("cache_aside_except", "GLOB", "Take these keys out of those. Repeatable.")
     ] = None,
     fill_wait: Annotated[
         str,
-        _option(
+        option(
             "fill_wait",
             "SECONDS|auto",
             "The longest that a read waits for another client's fill. With auto, it is at most 0.8.",
@@ -117,50 +117,50 @@ def proxy(
     ] = str(Settings.fill_wait),
     redis_memory: Annotated[
         str | None,
-        _option(
+        option(
             "redis_memory",
             "SIZE|PERCENT",
             "Keep each primary under this, or this share of its maxmemory, by deleting cache-aside keys.",
         ),
     ] = None,
     dry_run: Annotated[
-        bool, _option("dry_run", None, "Show what --redis-memory would delete, and delete nothing.")
+        bool, option("dry_run", None, "Show what --redis-memory would delete, and delete nothing.")
     ] = False,
     cache_aside_keys: Annotated[
-        int, _option("cache_aside_keys", "N", "The most cache-aside keys that are tracked.", min=1)
+        int, option("cache_aside_keys", "N", "The most cache-aside keys that are tracked.", min=1)
     ] = Settings.cache_aside_keys,
     metrics: Annotated[
         str | None,
-        _option("metrics", "ADDRESS", "Serve /metrics, /healthz and /readyz, as on 127.0.0.1:9121."),
+        option("metrics", "ADDRESS", "Serve /metrics, /healthz and /readyz, as on 127.0.0.1:9121."),
     ] = None,
-    record: Annotated[Path | None, _option("record", "FILE", "Write a trace for `compare`.")] = None,
-    record_limit: Annotated[str, _option("record_limit", "SIZE", "Stop recording at this size.")] = "256mb",
-    record_hash_keys: Annotated[bool, _option("record_hash_keys", None, "Record hashes for keys.")] = False,
+    record: Annotated[Path | None, option("record", "FILE", "Write a trace for `compare`.")] = None,
+    record_limit: Annotated[str, option("record_limit", "SIZE", "Stop recording at this size.")] = "256mb",
+    record_hash_keys: Annotated[bool, option("record_hash_keys", None, "Record hashes for keys.")] = False,
     write_back: Annotated[
         list[str] | None,
-        _option("write_back", "GLOB", "Acknowledge plain writes to these keys, and send later. Repeatable."),
+        option("write_back", "GLOB", "Acknowledge plain writes to these keys, and send later. Repeatable."),
     ] = None,
-    journal: Annotated[Path | None, _option("journal", "DIR", "Holds writes until Redis has them.")] = None,
+    journal: Annotated[Path | None, option("journal", "DIR", "Holds writes until Redis has them.")] = None,
     max_dirty_age: Annotated[
-        float, _option("max_dirty_age", "SECONDS", "Send a write to Redis after this long.")
+        float, option("max_dirty_age", "SECONDS", "Send a write to Redis after this long.")
     ] = Settings.max_dirty_age,
-    max_dirty: Annotated[str, _option("max_dirty", "SIZE", "Refuse writes past this backlog.")] = "64mb",
+    max_dirty: Annotated[str, option("max_dirty", "SIZE", "Refuse writes past this backlog.")] = "64mb",
     fsync: Annotated[
-        Literal["everysec", "always"], _option("fsync", None, "When the journal reaches the disk.")
+        Literal["everysec", "always"], option("fsync", None, "When the journal reaches the disk.")
     ] = "everysec",
-    cluster: Annotated[bool, _option("cluster", None, "The upstream is a Redis Cluster.")] = False,
+    cluster: Annotated[bool, option("cluster", None, "The upstream is a Redis Cluster.")] = False,
     sentinel: Annotated[
-        str | None, _option("sentinel", "NAME", "The upstream is a Sentinel that watches this service.")
+        str | None, option("sentinel", "NAME", "The upstream is a Sentinel that watches this service.")
     ] = None,
     sentinel_password: Annotated[
-        str | None, _option("sentinel_password", "PASSWORD", "Of the sentinels themselves.")
+        str | None, option("sentinel_password", "PASSWORD", "Of the sentinels themselves.")
     ] = None,
     sentinel_password_file: Annotated[
-        Path | None, _option("sentinel_password_file", "FILE", "Holds that password.")
+        Path | None, option("sentinel_password_file", "FILE", "Holds that password.")
     ] = None,
     upstream_connections: Annotated[
         int,
-        _option(
+        option(
             "upstream_connections",
             "N",
             "Shared connections for each login, database and protocol. More keep a slow miss from "
@@ -170,37 +170,37 @@ def proxy(
         ),
     ] = Settings.upstream_connections,
     timeout: Annotated[
-        float, _option("timeout", "SECONDS", "Give up on a Redis that is silent for this long.")
+        float, option("timeout", "SECONDS", "Give up on a Redis that is silent for this long.")
     ] = Settings.timeout,
     heartbeat: Annotated[
-        float, _option("heartbeat", "SECONDS", "Between checks of idle connections and of ACLs.")
+        float, option("heartbeat", "SECONDS", "Between checks of idle connections and of ACLs.")
     ] = Settings.heartbeat,
-    max_clients: Annotated[int, _option("max_clients", "N", "Connections.", min=1)] = Settings.max_clients,
-    max_bulk: Annotated[str, _option("max_bulk", "SIZE", "Of one argument.")] = "512mb",
+    max_clients: Annotated[int, option("max_clients", "N", "Connections.", min=1)] = Settings.max_clients,
+    max_bulk: Annotated[str, option("max_bulk", "SIZE", "Of one argument.")] = "512mb",
     max_arguments: Annotated[
-        int, _option("max_arguments", "N", "Of one command.", min=1, max=2**31 - 1)
+        int, option("max_arguments", "N", "Of one command.", min=1, max=2**31 - 1)
     ] = Settings.max_arguments,
     client_buffer: Annotated[
         str,
-        _option(
+        option(
             "client_buffer",
             "SIZE",
             "A client that sends without reading is disconnected once the proxy holds 32 times this for it, "
             "plus --max-bulk.",
         ),
     ] = "32mb",
-    tls_cert: Annotated[Path | None, _option("tls_cert", "FILE", "Serve TLS with this certificate.")] = None,
-    tls_key: Annotated[Path | None, _option("tls_key", "FILE", "Its key.")] = None,
+    tls_cert: Annotated[Path | None, option("tls_cert", "FILE", "Serve TLS with this certificate.")] = None,
+    tls_key: Annotated[Path | None, option("tls_key", "FILE", "Its key.")] = None,
     tls_ca: Annotated[
-        Path | None, _option("tls_ca", "FILE", "Require client certificates from this CA.")
+        Path | None, option("tls_ca", "FILE", "Require client certificates from this CA.")
     ] = None,
     upstream_ca: Annotated[
-        Path | None, _option("upstream_ca", "FILE", "Trust this CA for rediss://, not the system's.")
+        Path | None, option("upstream_ca", "FILE", "Trust this CA for rediss://, not the system's.")
     ] = None,
     upstream_cert: Annotated[
-        Path | None, _option("upstream_cert", "FILE", "Show Redis this certificate.")
+        Path | None, option("upstream_cert", "FILE", "Show Redis this certificate.")
     ] = None,
-    upstream_key: Annotated[Path | None, _option("upstream_key", "FILE", "Its key.")] = None,
+    upstream_key: Annotated[Path | None, option("upstream_key", "FILE", "Its key.")] = None,
 ) -> None:
     """Run a caching proxy in front of Redis."""
     flags = {name: value for name, value in locals().items() if name not in ("context", "config")}
@@ -208,14 +208,14 @@ def proxy(
     def read_settings() -> Settings:
         return settings_of(with_config(context, flags, config))
 
-    _start_logging()
+    start_logging("proxy")
     # Until the event loop takes the signal over, it must still stop a Redis that the proxy has started.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
         settings = read_settings()
-        _try_the_policy(settings)
+        try_the_policy(settings)
         with contextlib.ExitStack() as cleanup:
             if settings.embedded:
                 settings = _with_own_redis(settings, cleanup)
@@ -226,8 +226,8 @@ def proxy(
     raise typer.Exit(0 if stopped_cleanly else 1)
 
 
-def _start_logging() -> None:
-    layout = "%(asctime)s.%(msecs)03dZ %(levelname)s cachepolicies proxy: %(message)s"
+def start_logging(command: str) -> None:
+    layout = f"%(asctime)s.%(msecs)03dZ %(levelname)s cachepolicies {command}: %(message)s"
     formatter = logging.Formatter(layout, "%Y-%m-%dT%H:%M:%S")
     formatter.converter = time.gmtime
     handler = logging.StreamHandler()
@@ -235,7 +235,7 @@ def _start_logging() -> None:
     logging.basicConfig(level=logging.INFO, handlers=[handler])
 
 
-def _try_the_policy(settings: Settings) -> None:
+def try_the_policy(settings: Settings) -> None:
     try:
         make_policy(settings, settings.max_memory)
     except ValueError as error:

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Callable
+from dataclasses import fields
 from math import inf
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ _PARSERS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(("listen", "metrics"), parse_address),
     "redis_memory": parse_memory_target,
 }
+_NOT_FLAGS = ("seeds", "credentials", "embedded")
 _LEAST_BULK = 32
 _LONGEST_PASSWORD = 16 * 1024  # Redis takes no longer argument before a login.
 _SECONDS = ("timeout", "heartbeat", "max_age", "max_dirty_age")
@@ -54,15 +56,16 @@ def flag_of(name: str) -> str:
 
 
 def settings_of(given: dict[str, Any]) -> Settings:
-    """It reads the files that hold passwords."""
-    flags = dict(given)
-    flags["fill_wait"] = parse_fill_wait(flags["fill_wait"])
+    """A flag that is not given has its default. It reads the files that hold passwords."""
+    defaults = {field.name: field.default for field in fields(Settings) if field.name not in _NOT_FLAGS}
+    flags: dict[str, Any] = {**defaults, **given}
+    flags["fill_wait"] = parse_fill_wait(str(flags["fill_wait"]))
     _check(flags)
     for name in ("metrics", "redis_memory"):
         flags[name] = flags[name] or None
     for name, parse in _PARSERS.items():
         try:
-            flags[name] = None if flags[name] is None else parse(flags[name])
+            flags[name] = parse(flags[name]) if isinstance(flags[name], str) else flags[name]
         except StartupError as error:
             raise StartupError(f"{flag_of(name)}: {error}") from None
     if flags["max_bulk"] < _LEAST_BULK:

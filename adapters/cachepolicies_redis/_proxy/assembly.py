@@ -32,12 +32,10 @@ from cachepolicies_redis._proxy.protocol.request import ask
 from cachepolicies_redis._proxy.runtime import Runtime, Signal
 from cachepolicies_redis._proxy.settings import Settings
 from cachepolicies_redis._proxy.upstream.access_rules import AccessRules
-from cachepolicies_redis._proxy.upstream.cluster.router import ClusterRouter
 from cachepolicies_redis._proxy.upstream.dialer import Network
-from cachepolicies_redis._proxy.upstream.endpoint import Endpoint
 from cachepolicies_redis._proxy.upstream.login_groups import LoginGroups
 from cachepolicies_redis._proxy.upstream.node import Nodes
-from cachepolicies_redis._proxy.upstream.router import Router
+from cachepolicies_redis._proxy.upstream.routers import make_router
 from cachepolicies_redis._proxy.upstream.sentinel import SentinelRouter
 from cachepolicies_redis._proxy.upstream.survey import survey
 from cachepolicies_redis._proxy.writeback.service import WriteBack
@@ -69,8 +67,8 @@ class Proxy:
         self.network = Network(runtime, settings)
         self.nodes = Nodes(self.network, commands, near, login_revoked)
         self._groups = LoginGroups(settings.credentials, settings.upstream_connections - 1)
-        self._endpoint: Endpoint | None = None
-        router = self.router = self._make_router()
+        router, self._endpoint = make_router(self._groups, self.nodes, settings, access_changed)
+        self.router = router
         self.access_rules = AccessRules(router, commands, self.nodes.shortfalls, access_changed)
 
         thinning = _TOUCH_THINNING_IN_A_CLUSTER if settings.cluster else 1
@@ -97,15 +95,6 @@ class Proxy:
 
         login_revoked.listeners.append(self.clients.login_revoked)
         access_changed.listeners += [near.clear, self._groups.access_changed, self.nodes.access_changed]
-
-    def _make_router(self) -> Router:
-        settings, nodes = self.settings, self.nodes
-        if settings.cluster:
-            return ClusterRouter(self._groups, nodes, settings, self._access_changed)
-        if settings.sentinel is not None:
-            return SentinelRouter(self._groups.own, nodes, settings)
-        self._endpoint = Endpoint(self._groups.own, nodes, settings)
-        return self._endpoint.router
 
     async def start(self) -> bytes:
         """Returns Redis's first reply, which may be an error."""

@@ -19,7 +19,7 @@ from typing import Any
 
 from cachepolicies_redis._proxy.assembly import Proxy
 from cachepolicies_redis._proxy.clients.certificate import ServedCertificate, load_context
-from cachepolicies_redis._proxy.monitoring.endpoints import Monitoring
+from cachepolicies_redis._proxy.monitoring.endpoints import Endpoints, Monitoring
 from cachepolicies_redis._proxy.protocol import resp
 from cachepolicies_redis._proxy.settings import Address, Settings, StartupError, reason, tls_context
 
@@ -33,23 +33,33 @@ _NO_PROMPT = ""  # for a passphrase, which would stop the event loop
 
 def run(settings: Settings, read_again: Callable[[], Settings]) -> bool:
     """Returns whether it stopped cleanly. `read_again` is called at each SIGHUP."""
-    loop_factory = None
     if sys.platform != "win32":
         import resource
 
-        import uvloop
-
-        loop_factory = uvloop.new_event_loop
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         wanted = 2 * settings.max_clients + 256
         with contextlib.suppress(ValueError, OSError):
             limit = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, limit), hard))
-    with asyncio.Runner(loop_factory=loop_factory) as runner:
+    with asyncio.Runner(loop_factory=loop_factory()) as runner:
         return runner.run(_serve_until_signal(settings, read_again))
 
 
-def _on_signal(number: int, callback: Callable[[], object]) -> None:
+def loop_factory() -> Callable[[], asyncio.AbstractEventLoop] | None:
+    if sys.platform != "win32":
+        import uvloop
+
+        return uvloop.new_event_loop
+    return None
+
+
+def calm_the_collector() -> None:
+    """For a process that has started. The policy's own tables must not be walked by the collector either."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
+
+
+def on_signal(number: int, callback: Callable[[], object]) -> None:
     loop = asyncio.get_running_loop()
     try:
         loop.add_signal_handler(number, callback)
@@ -59,10 +69,10 @@ def _on_signal(number: int, callback: Callable[[], object]) -> None:
 
 async def _serve_until_signal(settings: Settings, read_again: Callable[[], Settings]) -> bool:
     stopping, hung_up = asyncio.Event(), asyncio.Event()
-    _on_signal(signal.SIGTERM, stopping.set)
-    _on_signal(signal.SIGINT, stopping.set)
+    on_signal(signal.SIGTERM, stopping.set)
+    on_signal(signal.SIGINT, stopping.set)
     if hasattr(signal, "SIGHUP"):
-        _on_signal(signal.SIGHUP, hung_up.set)
+        on_signal(signal.SIGHUP, hung_up.set)
 
     async def reload_at_hangups(proxy: Proxy, served: ServedCertificate | None) -> None:
         while await hung_up.wait():
@@ -74,9 +84,7 @@ async def _serve_until_signal(settings: Settings, read_again: Callable[[], Setti
 
     async def until_signal(proxy: Proxy, served: ServedCertificate | None) -> None:
         proxy.runtime.spawn(reload_at_hangups(proxy, served))
-        # The policy's own tables must not be walked by the collector either.
-        gc.freeze()
-        gc.set_threshold(20_000, 20, 100)
+        calm_the_collector()
         await stopping.wait()
 
     return await serve(settings, until_signal)
@@ -121,18 +129,16 @@ async def serve(
         served = None if settings.tls_cert is None else ServedCertificate(settings)
         tls = None if served is None else served.context
         # Bound first, so that a taken port stops the start before anything is changed; opened last.
-        port, address = _bind(settings.listen, cleanup)
+        port, address = bind(settings.listen, cleanup)
         if address in (settings.upstream, *settings.seeds):
             raise StartupError(f"--upstream is the proxy's own address, {address}; see --listen")
-        metrics = None if settings.metrics is None else _bind(settings.metrics, cleanup)
+        metrics = None if settings.metrics is None else bind(settings.metrics, cleanup)
         proxy = Proxy(settings)
         cleanup.callback(proxy.close)
         await _start(proxy)
         monitoring = Monitoring(proxy.figures, proxy.router, proxy.access_rules)
         if metrics is not None:
-            _listen(*metrics)
-            cleanup.callback((await asyncio.start_server(monitoring.handle, sock=metrics[0])).close)
-            log.info("metrics on http://%s/metrics", metrics[1])
+            await serve_metrics(monitoring.endpoints, metrics, cleanup)
         _listen(port, address)
         accept: Callable[..., Any] = loop.create_server if address.path is None else loop.create_unix_server
         server = await accept(
@@ -151,6 +157,14 @@ async def serve(
         return proxy.write_back is None or await proxy.write_back.stop()
 
 
+async def serve_metrics(
+    endpoints: Endpoints, port: tuple[socket.socket, Address], cleanup: contextlib.ExitStack
+) -> None:
+    _listen(*port)
+    cleanup.callback((await asyncio.start_server(endpoints.handle, sock=port[0])).close)
+    log.info("metrics on http://%s/metrics", port[1])
+
+
 def _listen(bound: socket.socket, address: Address) -> None:
     """Two sockets may be bound to one port until either listens."""
     try:
@@ -159,7 +173,7 @@ def _listen(bound: socket.socket, address: Address) -> None:
         raise StartupError(f"cannot listen on {address}: {reason(error)}") from None
 
 
-def _bind(address: Address, cleanup: contextlib.ExitStack) -> tuple[socket.socket, Address]:
+def bind(address: Address, cleanup: contextlib.ExitStack) -> tuple[socket.socket, Address]:
     try:
         if sys.platform != "win32" and address.path is not None:
             bound = cleanup.enter_context(socket.socket(socket.AF_UNIX))

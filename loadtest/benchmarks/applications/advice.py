@@ -38,8 +38,8 @@ def advice(workload: Workload) -> int:
                 warm.add(twin.view(page), expected)
                 followed.add(site.view(page, arm.port), expected)
                 followed.memory.append(arm.used_memory())
-            assert arm.totals is not None
-            reported = arm.totals()["fill_seconds"]
+            assert arm.figures is not None
+            reported = arm.figures()["totals"]["fill_seconds"]
 
     faults = sum(tally.faults for tally in (reference, recorded, followed, warm))
     predicted, measured = _prediction(comparison), followed.seconds - warm.seconds

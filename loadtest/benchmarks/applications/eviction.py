@@ -8,7 +8,7 @@ from statistics import fmean
 from policies import print_table
 
 from .application import serving
-from .arms import direct, proxied
+from .arms import direct, proxied, watched
 from .workload import Tally, Workload, ratio, view_everywhere
 
 
@@ -20,6 +20,7 @@ def eviction(workload: Workload) -> int:
         direct(memory, "allkeys-lru"),
         direct(memory, "allkeys-lfu"),
         proxied(application, workload.waiting_flags, memory),
+        watched(application, memory),
     ]
     with serving(application) as site, ExitStack() as running:
         tallies = [Tally(running.enter_context(arm)) for arm in arms]

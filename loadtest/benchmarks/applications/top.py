@@ -1,14 +1,15 @@
-"""The time lost and the time saved that `top` reports, beside those that `truth` finds."""
+"""The time lost and the time saved that `top` and `watch` report, beside those that `truth` finds."""
 
 from __future__ import annotations
 
+import shlex
 from contextlib import ExitStack
 from functools import partial
 
 from policies import print_table
 
 from .application import serving
-from .arms import Start, direct, measuring
+from .arms import Start, direct, measuring, watched
 from .truth import ColdTwin, WarmTwin
 from .workload import Tally, Workload, ratio, view_everywhere
 
@@ -19,20 +20,23 @@ SHARE_OF_THE_VIEWS = 0.5
 def top(workload: Workload) -> int:
     application, pages = workload.application, workload.pages
     pages = pages[: max(1, round(len(pages) * SHARE_OF_THE_VIEWS))]
-    arms: list[Start] = [partial(measuring, application, *workload.proxy_flags)]
-    rows, faults = [], 0
-    for start in arms:
+    proxy = partial(measuring, application, *workload.proxy_flags)
+    # A twin has the same hop as its arm. Watch adds none, and is left to find the globs.
+    arms: list[tuple[Start, Start]] = [(proxy, proxy), (partial(watched, application), direct)]
+    rows, faults, globs = [], 0, []
+    for start, twin in arms:
         with serving(application) as site, ExitStack() as running:
             reference, tally, warm, cold = (
-                Tally(running.enter_context(each())) for each in (direct, start, start, start)
+                Tally(running.enter_context(each())) for each in (direct, start, twin, twin)
             )
             arm, warm_twin, cold_twin = tally.arm, WarmTwin(site, warm.arm), ColdTwin(site, cold.arm)
             for page in pages:
                 view_everywhere(site, page, [reference, tally])
                 warm.add(warm_twin.view(page), reference.views[-1])
                 cold.add(cold_twin.view(page), reference.views[-1])
-            assert arm.totals is not None
-            totals = arm.totals()
+            assert arm.figures is not None
+            figures = arm.figures()
+        totals, globs = figures["totals"], figures.get("answer", {}).get("globs", [])
         failed = sum(each.faults for each in (reference, tally, warm, cold))
         lost = _beside(totals["fill_seconds"] + totals["wait_seconds"], tally.seconds - warm.seconds)
         saved = _beside(totals["saved_seconds"], cold.seconds - tally.seconds)
@@ -42,6 +46,7 @@ def top(workload: Workload) -> int:
     print(f"{application.title}: `top` after {len(pages):,} views, with room for everything.\n")
     headings = ["arm", "seconds lost", "truly", "ratio", "seconds saved", "truly", "ratio"]
     print_table([*headings, f"seconds in {application.unit}", "failed or differ"], rows)
+    print(f"Watch found these globs: {shlex.join(globs)}\n")
     return faults
 
 

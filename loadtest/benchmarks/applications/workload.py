@@ -71,7 +71,7 @@ class Tally:
 
     def held(self) -> str:
         """The seconds for which the arm has held reads, if it is one that can."""
-        return f"{self.arm.totals()['wait_seconds']:.3f}" if self.arm.totals else ""
+        return f"{self.arm.figures()['totals']['wait_seconds']:.3f}" if self.arm.figures else ""
 
 
 def view_everywhere(site: Site, page: int, tallies: Sequence[Tally]) -> None:

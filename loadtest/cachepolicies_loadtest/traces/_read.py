@@ -21,7 +21,8 @@ from cachepolicies_loadtest.traces._formats.access import access_log
 from cachepolicies_loadtest.traces._formats.binary import RECORDS, read_records
 from cachepolicies_loadtest.traces._formats.json_lines import read_json_lines
 from cachepolicies_loadtest.traces._formats.log_format import from_log_format
-from cachepolicies_loadtest.traces._formats.monitor import read_monitor
+from cachepolicies_loadtest.traces._formats.monitor import read_monitor_commands
+from cachepolicies_loadtest.traces._formats.monitor_costs import read_monitor
 from cachepolicies_loadtest.traces._formats.parquet import is_parquet, read_parquet
 from cachepolicies_loadtest.traces._formats.patterns import read_template
 from cachepolicies_loadtest.traces._formats.table import read_table
@@ -53,6 +54,7 @@ _FIXED = {
     "keys": lines.read_keys,
     "twitter": lines.read_twitter,
     "monitor": read_monitor,
+    "monitor-commands": read_monitor_commands,
     "adaptsize": lines.read_adaptsize,
     "delayed-hits": lines.read_delayed_hits,
     "arc": lines.read_arc,

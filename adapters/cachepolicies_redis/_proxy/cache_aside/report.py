@@ -27,7 +27,17 @@ Ask = Callable[..., Awaitable[bytes]] | None
 
 
 class Report:
-    def __init__(self, meter: Meter, governor: Governor | None, router: Router, groups: LoginGroups) -> None:
+    """`settle` brings the meter up to the present, if its events are not behind."""
+
+    def __init__(
+        self,
+        meter: Meter,
+        governor: Governor | None,
+        router: Router,
+        groups: LoginGroups,
+        settle: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._settle = settle
         self._meter = meter
         self._governor = governor
         self._router = router
@@ -35,12 +45,11 @@ class Report:
         self._started = read_clock(meter.clock)
 
     def totals(self) -> dict[str, float]:
-        self._meter.blocks.finish_by(read_clock(self._meter.clock))
+        self._settle()
         return figures.totals(self._meter) | ({} if self._governor is None else self._governor.totals())
 
-    async def table(self) -> dict[str, Any]:
+    def table(self, *, redis_evicts: bool) -> dict[str, Any]:
         """Everything that `top` shows, for a user who may read every key."""
-        redis_evicts = await self._has_redis_evicted()
         totals = self.totals()
         return {
             "seconds": round(self._meter.clock.now - self._started, 3),
@@ -66,7 +75,7 @@ class Report:
 
     async def top(self, ask: Ask) -> bytes:
         """The reply to CACHEPOLICIES TOP: JSON, with only what this user may read."""
-        table = await self.table()
+        table = self.table(redis_evicts=await self._has_redis_evicted())
         if ask is not None:
             # Redis judges. Taken as a key, a family's name is allowed only by a pattern that covers every id.
             families = figures.active_families(self._meter)

@@ -82,7 +82,7 @@ class CacheAside:
         self._governor = None
         if settings.redis_memory is not None:
             self._governor = Governor(runtime, settings, router, groups, meter, self.under_way)
-        self.report = Report(meter, self._governor, router, groups)
+        self.report = Report(meter, self._governor, router, groups, self._finish_blocks)
         self._started = self._polls_blocks = False
 
     async def start(self) -> None:
@@ -110,15 +110,18 @@ class CacheAside:
         """Ends each block as soon as nothing more can join it, since readers may be waiting for that."""
         if self.meter.blocks.open and not self._polls_blocks:
             self._polls_blocks = True
-            self._runtime.loop.call_later(_BLOCK_POLL_SECONDS, self._finish_blocks)
+            self._runtime.loop.call_later(_BLOCK_POLL_SECONDS, self._poll_again)
+
+    def _poll_again(self) -> None:
+        self._polls_blocks = False
+        self._finish_blocks()
+        self._poll_blocks()
 
     def _finish_blocks(self) -> None:
-        self._polls_blocks = False
         try:
             self.meter.blocks.finish_by(read_clock(self.meter.clock))
         except Exception as error:  # The policy may be another package's.
             self._runtime.report_bug(error)
-        self._poll_blocks()
 
     def tick(self) -> None:
         if self._started:  # Or else write-back may not yet have said which keys it holds.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from http import HTTPStatus
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
@@ -34,6 +34,7 @@ class Monitoring(Collector):
         self._registry.register(self)
         metrics.register(self, "proxy", registry=self._registry, multiprocess=False)
         ProcessCollector(registry=self._registry)
+        self.endpoints = Endpoints(self._registry, self._why_not_ready)
 
     def stats(self) -> dict[str, object]:
         return self._figures.stats()
@@ -78,6 +79,14 @@ class Monitoring(Collector):
         if resp.is_error(reply) and not reply.startswith((b"-NOAUTH", b"-NOPERM", b"-WRONGPASS")):
             return resp.error_text(reply)
         return self._router.why_not_ready()
+
+
+class Endpoints:
+    def __init__(
+        self, registry: CollectorRegistry, why_not_ready: Callable[[], Awaitable[str | None]]
+    ) -> None:
+        self._registry = registry
+        self._why_not_ready = why_not_ready
 
     async def _respond(self, method: bytes, path: bytes) -> tuple[HTTPStatus, bytes]:
         if method not in (b"GET", b"HEAD"):

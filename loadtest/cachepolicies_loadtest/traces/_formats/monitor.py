@@ -1,4 +1,4 @@
-"""The output of `redis-cli MONITOR`."""
+"""The output of `redis-cli MONITOR`, as the reads and writes that a near cache would see."""
 
 import re
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from cachepolicies_loadtest.traces._trace import Op
 MONITOR_LINE = re.compile(r'\+?(\d+\.\d+) \[(\d+) .*?\] (".*)')
 _ARGUMENT = re.compile(r'"([^"\\]*+(?:\\.[^"\\]*+)*+)"')
 _ESCAPE = re.compile(r"\\(?:x[0-9a-f]{2}|.)")
-_CHATTER = ("OK", "+OK", "Error: Server closed the connection", "^C")
+CHATTER = ("OK", "+OK", "Error: Server closed the connection", "^C")
 
 _FIRST, _SECOND, _FIRST_TWO, _ALL, _PAIRS = slice(1), slice(1, 2), slice(2), slice(None), slice(None, None, 2)
 _ALL_BUT_LAST = slice(-1)
@@ -54,7 +54,7 @@ _COMMANDS = {
 _VALUE_AFTER = {"set": 1, "setnx": 1, "getset": 1, "mset": 1, "msetnx": 1, "setex": 2, "psetex": 2}
 
 
-def read_monitor(lines: Iterator[str], builder: Builder) -> None:
+def read_monitor_commands(lines: Iterator[str], builder: Builder) -> None:
     builder.notes.append("redis-cli MONITOR")
     builder.defaults["writes"] = "around"
     skipped = 0
@@ -87,7 +87,7 @@ def read_monitor(lines: Iterator[str], builder: Builder) -> None:
 
 def _commands(lines: Iterator[str], builder: Builder) -> Iterator[tuple[float, str, str, list[str]]]:
     for number, text in content_lines(lines):
-        if text in _CHATTER:
+        if text in CHATTER:
             continue
         match = MONITOR_LINE.fullmatch(text)
         if match is None or _ARGUMENT.sub("", match[3]).strip():

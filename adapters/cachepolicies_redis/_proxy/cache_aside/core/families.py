@@ -28,6 +28,7 @@ _ID = re.compile(
     (?![a-z0-9\x80-\xff])""",
     re.IGNORECASE | re.VERBOSE,
 )
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _PARTS = re.compile(rb"[a-z\x80-\xff]+\*?|.", re.IGNORECASE | re.DOTALL)
 
 
@@ -37,7 +38,8 @@ def _star(match: re.Match[bytes]) -> bytes:
 
 def shape_of(key: bytes) -> bytes:
     """The key without its ids. That is its family's name, unless there are too many shapes like it."""
-    return _ID.sub(_star, key[:_LONGEST_NAME])
+    shape = _ID.sub(_star, key[:_LONGEST_NAME])
+    return shape if len(key) <= _LONGEST_NAME else shape.removesuffix(b"*") + b"*"
 
 
 class Family(Tally):
@@ -105,12 +107,17 @@ class Families:
         self._words_after: dict[bytes, set[bytes]] = {}
 
     def of(self, key: bytes, db: int = 0) -> Family:
-        shape = shape_of(key)
-        family = self._by_shape.get(shape)
-        if family is None:
+        # Where the only ids are numbers, this finds the family far sooner than the key's shape does.
+        zeroed = key.translate(_DIGITS_TO_ZERO)
+        if (family := self._by_shape.get(zeroed)) is None:
+            shape = shape_of(key)
             if len(self._by_shape) >= _MOST_SHAPES:
                 self._by_shape.clear()
-            family = self._by_shape[shape] = self._named(self._generalised(shape))
+            family = self._by_shape[shape] = self._by_shape.get(shape) or self._named(
+                self._generalised(shape)
+            )
+            if zeroed.replace(b"0", b"") == shape.replace(b"*", b"") and len(key) <= _LONGEST_NAME:
+                self._by_shape[zeroed] = family
         family.databases.add(db)
         return family
 

@@ -182,8 +182,6 @@ class Keys:
 
     def missed(self, db: int, name: bytes, *, whole: bool) -> str:
         """A read has missed the key, or one field of it. Returns why, as one of CAUSES."""
-        if self.ranking is not None:
-            self.ranking.missed(name)
         if (entry := self.index.find(db, name)) is not None:
             if not whole and entry.expires > self.clock.now + _EXPIRY_LAG:
                 return "first_request"

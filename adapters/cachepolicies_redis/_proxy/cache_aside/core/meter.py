@@ -63,9 +63,7 @@ class Meter:
         """The connection is being given one reply about these cache-aside keys. Returns their families."""
         connection.quiet_since = -inf
         return [
-            self.missed(connection, db, each, self.clock.now)
-            if each.size is None
-            else self.found(db, each.name, each.size)
+            self.missed(connection, db, each) if each.size is None else self.found(db, each.name, each.size)
             for each in lookups
         ]
 
@@ -83,22 +81,21 @@ class Meter:
             self.misses.close(miss, Connection(), self.clock.now, 0.0)
         return family
 
-    def missed(self, connection: Connection, db: int, lookup: Lookup, at: float) -> Family:
-        """`at` is earlier than now for a read that only its fill has shown to be a miss."""
-        place = db, lookup.name, lookup.field
-        cause = self.keys.missed(db, lookup.name, whole=lookup.field is None)
-        miss = self.misses.open.get(place)
-        family = self.families.of(lookup.name, db) if miss is None else miss.family
-        family.misses += 1
-        family.first_missed_at = min(family.first_missed_at, at)
+    def missed(self, connection: Connection, db: int, lookup: Lookup) -> Family:
+        place, at = (db, lookup.name, lookup.field), self.clock.now
         connection.quiet_since = at
         self.index.note_read(db, lookup.name)
-        if miss is not None:
-            self.waits.note_second_reader(miss, connection)
-        elif not self.misses.begin(miss := Miss(place, family, cause, connection, at)):
-            return family
-        self.misses.note_nil(miss, connection, at)
-        return family
+        if self.keys.ranking is not None:
+            self.keys.ranking.missed(lookup.name)
+        if (miss := self.misses.open.get(place)) is None:
+            cause = self.keys.missed(db, lookup.name, whole=lookup.field is None)
+            self.misses.begin(miss := Miss(place, self.families.of(lookup.name, db), cause, connection, at))
+        else:
+            if self.waits.limit:
+                self.waits.note_second_reader(miss, connection)
+            self.misses.note_nil(miss, connection, at)
+        miss.family.misses += 1
+        return miss.family
 
     # Writes.
 

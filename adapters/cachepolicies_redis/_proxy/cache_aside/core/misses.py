@@ -31,8 +31,8 @@ class Miss:
         self.place = place
         self.family = family
         self.cause = cause
-        self.nils: list[tuple[Connection, float]] = []  # who got each, and when
-        self.readers = self.fills = 0  # The first counts the nils, even those that are not kept.
+        self.nils = [(holder, now)]  # who got each, and when
+        self.readers, self.fills = 1, 0  # The first counts the nils, even those that are not kept.
         self.filled_at, self.took = -inf, 0.0
         self.holder, self.leased_at = holder, now
         self.lapses = self.waiters = 0
@@ -42,7 +42,10 @@ class Miss:
 
     def nil_of(self, connection: Connection) -> float | None:
         """When that connection last got one."""
-        return next((at for reader, at in reversed(self.nils) if reader is connection), None)
+        for reader, at in reversed(self.nils):
+            if reader is connection:
+                return at
+        return None
 
     def began(self, now: float) -> float:
         """When the next fill's caller most likely got its nil, where its connection does not tell.
@@ -63,15 +66,14 @@ class Misses:
         self.open: OrderedDict[KeyField, Miss] = OrderedDict()  # by their latest nil
         self.filled: OrderedDict[KeyField, Miss] = OrderedDict()
 
-    def begin(self, miss: Miss) -> bool:
-        """Returns whether it is kept."""
-        run = miss.family.unfilled_run = miss.family.unfilled_run + 1
-        if 2 * len(self.open) > MOST_MISSES and run > _BARREN_RUN and run % _BARREN_RUN:
-            return False
-        self.open[miss.place] = miss
+    def begin(self, miss: Miss) -> None:
+        family = miss.family
+        family.first_missed_at = min(family.first_missed_at, miss.leased_at)
+        run = family.unfilled_run = family.unfilled_run + 1
+        if 2 * len(self.open) <= MOST_MISSES or run <= _BARREN_RUN or not run % _BARREN_RUN:
+            self.open[miss.place] = miss
         if len(self.open) > MOST_MISSES:
             self.open.popitem(last=False)
-        return True
 
     def note_nil(self, miss: Miss, connection: Connection, now: float) -> None:
         self.open.move_to_end(miss.place)
