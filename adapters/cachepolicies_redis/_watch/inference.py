@@ -200,7 +200,9 @@ class Inference:
         if doubt.is_written:
             # Where no probe can ever show a rewrite, a family must have had hits before it is believed.
             is_unprovable = is_on_record and (self._probe is None or place[2] is not None)
-            return 2 * family.updates + is_unprovable <= family.hits
+            is_miss = 2 * family.updates + is_unprovable <= family.hits
+            family.updates -= not (is_miss or is_on_record)  # A guess must not become its own evidence.
+            return is_miss
         return not is_on_record and habits["absent"] > habits["present"]
 
     def _stored(self, client: bytes, db: int, write: Write) -> None:
