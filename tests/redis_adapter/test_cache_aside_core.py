@@ -184,6 +184,24 @@ def test_who_is_held(steps, reader, held):
     assert Traffic(steps).holds(reader, "p1") == held
 
 
+@pytest.mark.parametrize(("earlier", "held"), [("", True), ("Y?p9 Y?p9 ", False)])
+def test_a_pool_that_has_not_yet_lent_a_connection_twice_is_held_only_in_a_crowd(earlier, held):
+    traffic = Traffic(earlier + "A?p0 B?p0 1 A=p0 B=p0 A?p1")
+    assert not traffic.holds("A", "p1")
+    traffic.wait("B", "p1")
+    assert traffic.holds("A", "p1") == held
+
+
+def test_a_first_fill_that_takes_the_whole_limit_is_taken_over_once():
+    traffic = Traffic("A?p1 1", longest_wait=2.0)
+    (first, _), (second, _) = traffic.wait("B", "p1"), traffic.wait("C", "p1")
+    waits = traffic.play("1").meter.waits
+    assert waits.hold(first, 2.0) is None
+    waits.end(first)
+    traffic.play("B?p1")
+    assert waits.hold(second, 2.0) == 4
+
+
 def test_a_read_is_held_only_if_the_fill_can_come_within_the_limit():
     traffic = Traffic("Z?p0 2 Z=p0 5 A?p1 0.5", longest_wait=0.8)
     assert not traffic.holds("B", "p1")

@@ -35,6 +35,11 @@ def proxy(waiting_proxy):
     return waiting_proxy()
 
 
+@pytest.fixture
+def no_polling(monkeypatch):
+    monkeypatch.setattr(Meter, "tick", lambda meter: None)
+
+
 def crowd(proxy, command, size=3, protocol=2):
     """The first has its nil, and the others wait."""
     first, *others = [proxy.raw(protocol) for _ in range(size)]
@@ -230,7 +235,7 @@ def test_two_clients_that_wait_for_each_other_are_released(proxy, clock):
     assert one.read() in NIL and two.read() in NIL
 
 
-def test_waiters_share_one_read_for_each_login(proxy, redis_server):
+def test_waiters_share_one_read_for_each_login(no_polling, proxy, redis_server):
     redis_server.client().execute_command("ACL SETUSER guest on >x +@all ~*")
     first, others = crowd(proxy, "GET page:1", 9)
     guests = [proxy.raw() for _ in range(4)]
@@ -244,8 +249,7 @@ def test_waiters_share_one_read_for_each_login(proxy, redis_server):
     assert redis_server.client().info("stats")["keyspace_hits"] - hits == 2
 
 
-def test_a_fill_by_script_ends_the_wait_at_once(waiting_proxy):
-    proxy = waiting_proxy(heartbeat=600, timeout=600)
+def test_a_fill_by_script_ends_the_wait_at_once(no_polling, proxy):
     first, others = crowd(proxy, "GET page:1")
     first.call("EVAL", "redis.call('set', KEYS[1], 'v')", 1, "page:1")
     assert [client.read() for client in others] == [VALUE] * 2

@@ -216,8 +216,15 @@ def _display(seconds: float, is_live: bool) -> Iterator[Callable[[Callable[[], d
         if is_live:
             tables[:] = [table()]
 
-    live = Live(console=console, get_renderable=draw, refresh_per_second=2, transient=True)
-    with live if is_live else contextlib.nullcontext():
+    with contextlib.ExitStack() as showing:
+        if is_live:
+            live = Live(
+                console=console, get_renderable=draw, transient=True, redirect_stderr=sys.stderr.isatty()
+            )
+            showing.enter_context(live)
+            for handler in logging.root.handlers:  # so that the log's lines appear above the table
+                if isinstance(handler, logging.StreamHandler) and (stream := handler.setStream(sys.stderr)):
+                    showing.callback(handler.setStream, stream)
         yield show
 
 

@@ -54,7 +54,7 @@ def answer(
 
 def _coverage(table: dict[str, Any]) -> list[str]:
     watch, seconds = table["watch"], show_seconds(table["seconds"])
-    lines = [f"In {seconds} it saw {watch['commands']:,} commands and {watch['reads']:,} reads."]
+    lines = [f"In {seconds} it saw {watch['reads']:,} reads."]
     if watch["detachments"]:
         lines.append(
             f"To spare Redis it watched in samples, for {show_seconds(watch['attached_seconds'])} in all. "

@@ -72,6 +72,10 @@ class Connection:
     def is_shared(self) -> bool:
         return self._sharing > _SHARED_ABOVE
 
+    def close(self) -> None:
+        """Its misses may be remembered for long, so it lets go of all else."""
+        self.is_open, self.unmissed, self._charged = False, [], None
+
     def note_callers(self, *, several: bool) -> None:
         self._sharing += (several - self._sharing) / _EVIDENCE_REMEMBERED
 

@@ -187,9 +187,8 @@ class Meter:
     # Time.
 
     def closed(self, connection: Connection) -> None:
-        connection.is_open = False
         self.blocks.finish(connection)
-        connection.unmissed = []
+        connection.close()
         self.waits.wake_all(connection)
 
     def tick(self) -> None:

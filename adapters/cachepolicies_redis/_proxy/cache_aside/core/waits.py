@@ -65,7 +65,8 @@ class Waits:
             return miss.leased_at
         if family.slowest:
             return miss.leased_at + 2 * family.slowest + _LEASE_SLACK
-        return family.first_missed_at + self.limit  # So a family that is never filled has one chance.
+        # So a family that is never filled has one chance, with one taking over.
+        return family.first_missed_at + self.limit * (1 + miss.lapses)
 
     def _is_worth_it(self, wait: Wait, miss: Miss, own: bool) -> bool:
         family = miss.family
@@ -77,8 +78,10 @@ class Waits:
             return False
         if own in family.credit:
             return family.credit[own] > 0
+        if own:  # No caller of this family has ever read twice, and it is one of a crowd.
+            return family.credit.get(False, 0) > 0 and miss in self.queues
         # With no record, there must be some sign that the holder is recomputing.
-        return not own and bool(family.slowest or miss.holder.quiet_since >= miss.leased_at)
+        return bool(family.slowest or miss.holder.quiet_since >= miss.leased_at)
 
     def _join(self, wait: Wait, miss: Miss, own: bool) -> None:
         if wait.miss is not miss:
@@ -118,7 +121,8 @@ class Waits:
 
     def note_second_reader(self, miss: Miss, connection: Connection) -> None:
         """Another nil is going out. If the lease has lapsed, its reader takes it over."""
-        own = miss.nil_of(connection) is not None
+        if own := miss.nil_of(connection) is not None:
+            miss.family.credit.setdefault(own, 0)
         if self._clock.now >= self._lease_ends(miss):
             miss.holder, miss.leased_at = connection, self._clock.now
             miss.lapses += miss in self.queues
