@@ -20,7 +20,7 @@ from cachepolicies_redis._proxy.cache_aside.core.keys import family_of, value_si
 from cachepolicies_redis._proxy.cache_aside.core.ledger import Ledger, TrackedKey
 from cachepolicies_redis._proxy.cache_aside.core.meter import Meter
 from cachepolicies_redis._proxy.cache_aside.eviction.deleter import Deleter
-from cachepolicies_redis._proxy.cache_aside.eviction.headroom import Headroom, is_full
+from cachepolicies_redis._proxy.cache_aside.eviction.headroom import Headroom
 from cachepolicies_redis._proxy.cache_aside.eviction.primary import Memory, Primary, RefusedError
 from cachepolicies_redis._proxy.cache_aside.eviction.rule import Rule
 from cachepolicies_redis._proxy.cache_aside.eviction.sampler import Sampler, Victim, worth
@@ -32,12 +32,15 @@ log = logging.getLogger("cachepolicies.proxy")
 # As shares of the target.
 FLOOR = 0.1  # that cache-aside keys may keep, whatever else fills Redis
 _STEP = 0.004
+_NEAR_FLOOR = 1.25 * FLOOR  # as far as an estimate may be off
 
+_NEEDED = "+info +unlink +scan +type +pttl +strlen +select"
 _MOST_AT_ONCE = 256  # keys
 _POLL_SECONDS = 0.2
 _SPIKE_SECONDS = 1.2  # Redis takes up to a second to report a client's buffers.
 _PATIENCE_SECONDS = 1.0  # that writes wait while nothing is found to evict
 _WARNING_SECONDS = 600.0
+_VAIN_SURVEYS = 2  # The first may have begun before the last key went.
 
 
 class Evictor:
@@ -55,22 +58,24 @@ class Evictor:
         totals: Counter[str],
     ) -> None:
         self.ledger = Ledger(meter.index, policy, meter.clock, self._departed)
+        self.ledgers = [self.ledger] if deleter.spared is None else [self.ledger, deleter.spared.ledger]
         self.memory: Memory | None = None
-        self.at_floor = False  # It is over the target, and a whole pass over its keys has deleted none.
+        self.at_floor = False  # It is over the target, and has looked in vain for more that may go.
         self.due = asyncio.Event()
         self.primary = primary
         self._wanted = wanted
         self._keys = meter.keys
-        self._sampler = Sampler(primary, meter, rule, {self.ledger, deleter.spared or self.ledger})
+        self._sampler = Sampler(primary, meter, rule, self._is_accounted_for)
         self._deleter = deleter
+        self._spared = deleter.spared
         self._headroom = headroom
         self._totals = totals
         self._shed: list[tuple[TrackedKey, str]] = []  # by the policy itself, as under a rent
         self._owed = 0.0  # bytes that this proxy has stored, and not yet evicted as many for
         self._keys_wanted = 0  # in the next round, to judge by the last
-        self._pressed_since = self._fruitless_since = inf
-        self._fruitless_passes = 0
-        self._helpless = False  # Writes have waited in vain.
+        self._pressed_since = self._short_since = inf
+        self._vain_surveys = 0
+        self._room_lacked = -inf  # the free memory that writes have waited for in vain
         self._warned_at: dict[str, float] = {}
 
     def grown(self, size: float) -> None:
@@ -86,52 +91,49 @@ class Evictor:
                 if await self._round():
                     continue
             except Exception as error:  # Another package's policy may fail once, and work again.
-                self._totals["errors"] += 1
+                self._shed.clear()
                 self._headroom.measured(self, None)
-                if not isinstance(error, RefusedError):
-                    self._warn("failed", "a round of eviction failed: %r", error)
-                elif not error.passing:
-                    self._warn(
-                        "refused", "nothing is evicted, as Redis refuses the login in --upstream: %s", error
-                    )
+                self._failed("nothing is evicted", error)
                 await asyncio.sleep(_POLL_SECONDS)
             await rest(self.due, _POLL_SECONDS)
 
     async def measure(self) -> Memory:
         answered = self._headroom.answered
         memory = self.memory = await self.primary.memory(self._wanted)
-        self._helpless = self._helpless and is_full(memory)
-        may_help = not (self._helpless or memory.fault or self._deleter.spared)
+        read_clock(self._keys.clock)
+        if memory.free + self.ledger.size >= self._room_lacked:
+            self._room_lacked = -inf
+        may_help = self._room_lacked == -inf and not memory.fault and self._spared is None
         self._headroom.measured(self, memory if may_help else None, answered)
-        return replace(memory, used=memory.used - self._deleter.spared_bytes)
+        return (
+            memory if self._spared is None else replace(memory, buffers=memory.buffers + self._spared.size())
+        )
 
     async def _round(self) -> bool:
         """Returns whether there may be more to do at once."""
-        owed = self._owed
+        owed, surveys, settled = self._owed, self._sampler.surveys, self._deleter.settled
         memory = await self.measure()
-        read_clock(self._keys.clock)
         more = self.ledger.tidy_some(_MOST_AT_ONCE)
         if memory.fault:
             self._warn("target", "nothing is evicted: %s", memory.fault)
             self._shed.clear()
             return more
+        shortage = self._headroom.shortage(self)
+        amount = max(self._amount(memory, owed), shortage)
+        victims = await self._choose(amount, 0.0 if shortage else FLOOR * memory.target, memory)
+        unmet = max(amount - sum(victim.size for victim in victims), 0.0)
         shed, self._shed[:_MOST_AT_ONCE] = self._shed[:_MOST_AT_ONCE], []
-        victims = [self._victim(entry, cause) for entry, cause in shed if not self._is_back(entry)]
-        amount, shortage = self._amount(memory, owed), self._headroom.shortage(memory)
-        if shortage:
-            victims += await self._choose(max(amount, shortage), 0.0, memory)
-        elif amount > 0:
-            victims += await self._choose(amount, FLOOR * memory.target, memory)
+        victims += [self._victim(entry, cause) for entry, cause in shed if not self._is_back(entry)]
         gone = await self._deleter.delete(victims, memory, self._sampler.kept)
-        if self._deleter.spared is None:
+        if self._spared is None:
             self._totals.update(victim.cause for victim in gone)
-        self._sampler.deleted_bytes += sum(victim.size for victim in gone if victim.worth)
-        is_cut_short = len(victims) >= _MOST_AT_ONCE
-        self._owed -= min(sum(victim.size for victim in victims), owed) if is_cut_short else owed
-        needs_more = bool(shortage) or (amount > 0 and self._pressed_since < inf)
-        self._note_progress(memory, fruitless=needs_more and not gone)
-        hurries = self._headroom.is_wanted or (needs_more and not self.at_floor)
-        return more or is_cut_short or hurries or bool(self._shed)
+        advanced = self._deleter.settled > settled or any(not victim.worth for victim in victims)
+        self._owed -= max(owed - unmet, 0.0) if advanced else owed
+        self._note_shortage(shortage, memory, advanced=advanced)
+        self._note_floor(memory, self._sampler.surveys - surveys, advanced=advanced, unmet=bool(unmet))
+        searches = bool(unmet) and (advanced or (memory.excess > 0 and self._vain_surveys < _VAIN_SURVEYS))
+        is_pressed = advanced and self._pressed_since + _SPIKE_SECONDS <= time.monotonic()
+        return more or searches or is_pressed or bool(shortage or self._shed)
 
     def _amount(self, memory: Memory, owed: float) -> float:
         """It aims a step under the target, which is about what arrives between two rounds."""
@@ -146,8 +148,16 @@ class Evictor:
 
     async def _choose(self, amount: float, floor: float, memory: Memory) -> list[Victim]:
         """Takes the policy's victims and the sampled keys, whichever is worth less, up to `amount` bytes."""
+        if amount <= 0:
+            return []
         ledger, sampler = self.ledger, self._sampler
-        sampled = await sampler.take(0 if self.at_floor else self._keys_wanted, memory)
+        try:
+            sampled = await sampler.take(0 if self.at_floor and floor else self._keys_wanted, memory)
+        except RefusedError as error:
+            if error.passing:
+                raise
+            sampled = []
+            self._failed("some keys that are not on record cannot be found", error)
         now = read_clock(self._keys.clock)
         victims: list[Victim] = []
         above_floor = ledger.size + sampler.evictable_bytes - floor
@@ -157,12 +167,13 @@ class Evictor:
                 sampled and sampled[-1].worth <= worth(entry.cost, entry.size, now - entry.used_at)
             ):
                 victims.append(sampled.pop())
-                if not sampled:  # The next sample may have more that are worth as little.
-                    break
+                sampler.chosen(victims[-1])
             else:
                 ledger.give_up(entry)
                 victims.append(self._victim(entry, "capacity"))
             amount, above_floor = amount - victims[-1].size, above_floor - victims[-1].size
+            if victims[-1].worth and not sampled:  # The next sample may have more that are worth as little.
+                break
         self._keys_wanted = _MOST_AT_ONCE if amount > 0 else len(victims)
         return victims
 
@@ -172,8 +183,13 @@ class Evictor:
         unranked = keys.draft(entry.db, entry.key, value_size(entry), family_of(entry))
         unranked.take_notes_from(entry)
         unranked.cost, unranked.expires = entry.cost, entry.expires
-        keys.put(unranked, keys.unranked)
-        return Victim(0.0, entry.db, entry.key, int(entry.size), family_of(entry), cause)
+        notes = keys.put(unranked, keys.unranked)
+        return Victim(0.0, entry.db, entry.key, int(entry.size), family_of(entry), notes, cause)
+
+    def _is_accounted_for(self, db: int, name: bytes) -> bool:
+        if (entry := self._keys.index.find(db, name)) is not None:
+            return entry.ledger in self.ledgers
+        return self._spared is not None and self._spared.is_marked(db, name)
 
     def _is_back(self, entry: TrackedKey) -> bool:
         return self._keys.index.find(entry.db, entry.key) is not None
@@ -184,26 +200,43 @@ class Evictor:
         else:
             self._shed.append((entry, cause))
 
-    def _note_progress(self, memory: Memory, *, fruitless: bool) -> None:
+    def _note_shortage(self, shortage: float, memory: Memory, *, advanced: bool) -> None:
+        """Stops holding writes back, while nothing is found to evict for them."""
         now = time.monotonic()
-        self._fruitless_since = min(self._fruitless_since, now) if fruitless else inf
-        self._fruitless_passes = self._fruitless_passes + self._sampler.pass_is_over if fruitless else 0
-        self.at_floor = self._fruitless_passes > 1  # The first may have begun before the last key went.
-        if self._headroom.is_wanted and (self.at_floor or now - self._fruitless_since > _PATIENCE_SECONDS):
-            self._helpless = True
+        self._short_since = min(self._short_since, now) if shortage and not advanced else inf
+        if advanced:
+            self._room_lacked = -inf
+        elif now - self._short_since >= _PATIENCE_SECONDS:
+            self._room_lacked = memory.free + shortage
             self._headroom.measured(self, None)
-        if self.at_floor and self._sampler.pass_is_over:
-            left = int(self.ledger.size + self._sampler.evictable_bytes)
-            reasons = [f"{count:,} {why.value}" for why, count in (+self._sampler.kept).most_common()]
+
+    def _note_floor(self, memory: Memory, surveys: int, *, advanced: bool, unmet: bool) -> None:
+        """At the floor, each key that is stored lets one go. That is no reason to search in a hurry again."""
+        left = self.ledger.size + self._sampler.evictable_bytes
+        if memory.excess <= -_STEP * memory.target or (advanced and left > _NEAR_FLOOR * memory.target):
+            self._vain_surveys = 0
+        elif unmet:
+            self._vain_surveys += surveys
+        self.at_floor = self._vain_surveys >= _VAIN_SURVEYS and memory.excess > 0
+        if self.at_floor and surveys and unmet and (left <= FLOOR * memory.target or not advanced):
+            reasons = ", ".join(
+                f"{count:,} {why.value}" for why, count in (+self._sampler.kept).most_common()
+            )
             self._warn(
                 "floor",
-                "Redis is %s bytes over --redis-memory, and eviction has stopped at its floor, with %s "
+                "Redis is %s bytes over --redis-memory, and eviction has stopped at its floor, with about %s "
                 "bytes of keys that it may delete; %s",
-                *(f"{max(memory.excess, 0):,}", f"{left:,}"),
-                f"of the other keys, {', '.join(reasons)}"
-                if reasons
-                else "the rest is not keys, but buffers or tables",
+                *(f"{memory.excess:,}", f"{left:,.0f}"),
+                f"of the other keys that it has seen, {reasons}" if reasons else "the rest is not in keys",
             )
+
+    def _failed(self, outcome: str, error: Exception) -> None:
+        self._totals["errors"] += 1
+        if not isinstance(error, RefusedError):
+            self._warn("failed", "a round of eviction failed: %r", error)
+        elif not error.passing:
+            hint = f"; the login in --upstream needs {_NEEDED}" if error.is_of_a_command else ""
+            self._warn(outcome, "%s, as Redis answers: %s%s", outcome, error, hint)
 
     def _warn(self, kind: str, text: str, *details: object) -> None:
         if time.monotonic() - self._warned_at.get(kind, -inf) >= _WARNING_SECONDS:

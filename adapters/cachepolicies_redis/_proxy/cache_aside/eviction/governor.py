@@ -8,11 +8,11 @@ from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
-from cachepolicies_redis._proxy.cache_aside.core.figures import text
 from cachepolicies_redis._proxy.cache_aside.core.keys import value_size
 from cachepolicies_redis._proxy.cache_aside.core.ledger import Ledger, TrackedKey
 from cachepolicies_redis._proxy.cache_aside.core.meter import Meter
 from cachepolicies_redis._proxy.cache_aside.eviction.deleter import Deleter, Guard
+from cachepolicies_redis._proxy.cache_aside.eviction.dry_run import DryRunLog, Spared
 from cachepolicies_redis._proxy.cache_aside.eviction.evictor import Evictor
 from cachepolicies_redis._proxy.cache_aside.eviction.headroom import Headroom
 from cachepolicies_redis._proxy.cache_aside.eviction.primary import Primary, RefusedError
@@ -27,7 +27,6 @@ log = logging.getLogger("cachepolicies.proxy")
 
 _CAPACITY_IF_UNKNOWN = 2**30  # Some policies divide their room, and Redis may be down at the start.
 _FORGOTTEN_AT_ONCE = 4096
-_LONGEST_LOG_PAUSE = 60.0
 
 
 class Governor:
@@ -56,8 +55,7 @@ class Governor:
         self._capacity = self._wanted.of(_CAPACITY_IF_UNKNOWN)
         self._tasks: dict[Hashable, asyncio.Task[Any]] = {}
         self._former: list[Ledger] = []
-        self._logged: dict[tuple[bytes, int], int] = {}  # a dry run's keys, by family and database
-        self._log_at = self._log_pause = 0.0
+        self._dry_run_log = DryRunLog(meter.families)
         self.headroom.wanted.listeners.append(self._hurry)
 
     async def start(self) -> None:
@@ -118,7 +116,8 @@ class Governor:
     def _evictor(self, identity: Hashable) -> Evictor:
         if identity not in self._evictors:
             meter, primary = self._meter, Primary(self._router, self._groups, identity)
-            deleter = Deleter(primary, meter.keys, self._rule, self._guard, dry_run=self.dry_run)
+            spared = Spared(meter.keys, self._settings.cache_aside_keys // 4) if self.dry_run else None
+            deleter = Deleter(primary, meter.keys, self._rule, self._guard, spared)
             policy = make_policy(self._settings, self._capacity)
             evictor = Evictor(
                 primary, self._wanted, policy, meter, self._rule, deleter, self.headroom, self._totals
@@ -140,24 +139,12 @@ class Governor:
             self._tasks.pop(identity).cancel()
             evictor = self._evictors.pop(identity)
             self.headroom.measured(evictor, None)
-            self._former.append(evictor.ledger)
+            self._former += evictor.ledgers
         if self._former:  # Its keys are found again where they now are.
             ledger = self._former[-1]
             for _ in range(min(ledger.keys, _FORGOTTEN_AT_ONCE)):
                 ledger.give_up(ledger.next_victim())
             if not ledger.keys:
                 self._meter.keys.ledgers.remove(self._former.pop())
-        if self.dry_run and self._meter.clock.now >= self._log_at:
-            self._log_dry_run()
-
-    def _log_dry_run(self) -> None:
-        before, self._logged = self._logged, {}
-        for family in self._meter.families.by_name.values():
-            for db, (keys, size) in family.victims.items():
-                self._logged[family.name, db] = keys
-                if before.get((family.name, db)) != keys:
-                    layout = "dry run: would have deleted %s keys, %s bytes, of the family %a in database %d"
-                    log.info(layout, f"{keys:,}", f"{size:,}", text(family.name), db)
-        if self._logged != before:
-            self._log_pause = min(2 * self._log_pause or 1.0, _LONGEST_LOG_PAUSE)
-            self._log_at = self._meter.clock.now + self._log_pause
+        if self.dry_run:
+            self._dry_run_log.tick(self._meter.clock.now)

@@ -6,6 +6,7 @@ sent, and is never sent twice, so its client's commands keep their order.
 
 from __future__ import annotations
 
+import random
 from collections.abc import Callable, Hashable
 from math import inf
 
@@ -17,6 +18,8 @@ _SHARE_USED = 0.5  # of the free memory, as others write too and the allocator r
 
 
 class Headroom:
+    """Once one write waits, later ones do too, so that small ones cannot keep taking a large one's room."""
+
     def __init__(self) -> None:
         self.sent = self.answered = 0  # the bytes of all writes so far
         self.wanted = Signal()
@@ -26,40 +29,28 @@ class Headroom:
 
     def admits(self, size: int, wake: Callable[[], object]) -> bool:
         """If not, `wake` is called when it should ask again."""
-        if self.sent + size <= self._allowed or size > self._largest:
+        if (self.sent + size <= self._allowed and not self._waiting) or size > self._largest:
             return True
         self._waiting[wake] = size
         self.wanted()
         return False
 
-    def shortage(self, memory: Memory) -> float:
-        """The bytes to free for the largest write that is waiting."""
-        if not self._waiting or not _refuses_writes(memory):
-            return 0.0
-        return max(max(self._waiting.values()) / _SHARE_USED + _RESERVE - memory.free, 0.0)
+    def shortage(self, primary: Hashable) -> float:
+        """The bytes that this primary must free for the writes that are waiting."""
+        needed = self.sent + max(self._waiting.values(), default=-inf)
+        return max(needed - self._allowances.get(primary, inf), 0.0) / _SHARE_USED
 
     def measured(self, primary: Hashable, memory: Memory | None, answered_before: int = 0) -> None:
         """None lifts the limit: eviction cannot help, so Redis must answer for itself."""
-        if memory is None or not _refuses_writes(memory):
+        if memory is None or memory.policy != b"noeviction" or not memory.maxmemory:
             self._allowances.pop(primary, None)
         else:
             self._allowances[primary] = answered_before + _SHARE_USED * (memory.free - _RESERVE)
             # The whole cache is not given up for one write.
             self._largest = _SHARE_USED * (memory.maxmemory - memory.empty) / 2
         self._allowed = min(self._allowances.values(), default=inf)
-        for wake, size in list(self._waiting.items()):
-            if self.sent + size <= self._allowed:
-                del self._waiting[wake]
+        if not any(map(self.shortage, self._allowances)):
+            waiting, self._waiting = list(self._waiting), {}
+            random.shuffle(waiting)  # The first may take all the room.
+            for wake in waiting:
                 wake()
-
-    @property
-    def is_wanted(self) -> bool:
-        return bool(self._waiting)
-
-
-def _refuses_writes(memory: Memory) -> bool:
-    return memory.policy == b"noeviction" and memory.maxmemory > 0
-
-
-def is_full(memory: Memory) -> bool:
-    return memory.free < 2 * _RESERVE

@@ -24,6 +24,8 @@ class Kept(Enum):
     NO_TTL = "have no TTL, which Redis's volatile policy protects"
     NOT_RECOMPUTED = "are of families that have not been seen recomputed"
     SMALL = "are too small to tell from locks"
+    IN_USE = "are being written, or are in transactions"
+    HIDDEN = "could not be examined"
 
 
 class Facts(NamedTuple):
