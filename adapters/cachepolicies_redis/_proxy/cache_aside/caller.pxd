@@ -2,7 +2,6 @@ cimport cython
 
 from cachepolicies_redis._proxy.cache_aside.core.ledger cimport Index, TrackedKey
 from cachepolicies_redis._proxy.cache.warming cimport likely_items
-from cachepolicies_redis._proxy.protocol.commands cimport Command
 from cachepolicies_redis._proxy.protocol.request cimport Request
 from cachepolicies_redis._proxy.runtime cimport Runtime
 
@@ -44,7 +43,6 @@ cdef class Caller:
     @cython.locals(frames=list, place=Py_ssize_t)
     cdef bint _is_routine_mget(self, list args, int db, bytes reply) except -1
     cdef inline _hit(self, int db, bytes name, bytes reply)
-    @cython.locals(command=Command)
     cpdef bint may_send(self, Request request) except -1
     cdef inline _count_write(self, Request request, int sign)
     @cython.locals(is_command=bint)

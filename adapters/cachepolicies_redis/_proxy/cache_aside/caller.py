@@ -145,10 +145,12 @@ class Caller:
 
     def may_send(self, request: Request) -> bool:
         """False for a write of cache-aside keys that must wait until Redis has room for it."""
-        command = request.command
-        if self._headroom is None or not (command.effect or command.route == _TRANSACTION):
+        return self._headroom is None or not request.command.effect or self.may_send_all([request])
+
+    def may_send_all(self, requests: list[Request]) -> bool:
+        if self._headroom is None or not any(map(self._feed.may_store, requests)):
             return True
-        return not self._feed.may_store(request) or self._headroom.admits(len(request.raw), self._wake)
+        return self._headroom.admits(sum([len(request.raw) for request in requests]), self._wake)
 
     def _count_write(self, request: Request, sign: int) -> None:
         if self._headroom is not None and request.args and request.command.effect:

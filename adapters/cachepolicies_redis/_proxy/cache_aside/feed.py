@@ -38,11 +38,10 @@ class Feed:
         return [each for each in commands.lookups(name, request.args, reply) if covers(each.name)]
 
     def may_store(self, request: Request) -> bool:
-        """Whether it stores a cache-aside key, or is a script or a transaction that might."""
+        """Whether it stores a cache-aside key, or is a script that might."""
         command = request.command
-        if command.name in commands.WRITES or command.runs_script:
-            return any(map(self.meter.index.covers, command.keys(request.args)))
-        return command.name == b"multi"
+        stores = command.name in commands.WRITES or command.runs_script
+        return bool(stores) and any(map(self.meter.index.covers, command.keys(request.args)))
 
     def read(self, db: int, lookups: list[Lookup]) -> list[Family]:
         self.now()

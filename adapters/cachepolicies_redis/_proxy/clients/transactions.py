@@ -136,6 +136,8 @@ class WholeTransactions:
     def _send(self, arrival: Arrival) -> int | None:
         requests, execute = arrival.requests, arrival.requests[-1]
         queued = execute.queued = requests[1:-1]
+        if self._replies.caller is not None and not self._replies.caller.may_send_all(queued):
+            return 0
         scripts = [identify(request) for request in queued if request.command.runs_script]
         if scripts and not self._scripts.place(self._state, self._replies, scripts):
             return 0
