@@ -14,16 +14,13 @@ from collections import Counter
 from dataclasses import replace
 from math import inf
 
-from cachepolicies.policies._policy import Policy
+from cachepolicies._engine.meters import ManualClock
 from cachepolicies_redis._proxy.cache_aside.clock import read_clock
-from cachepolicies_redis._proxy.cache_aside.core.keys import family_of, value_size
-from cachepolicies_redis._proxy.cache_aside.core.ledger import Ledger, TrackedKey
-from cachepolicies_redis._proxy.cache_aside.core.meter import Meter
+from cachepolicies_redis._proxy.cache_aside.eviction.chooser import MOST_AT_ONCE, Chooser
 from cachepolicies_redis._proxy.cache_aside.eviction.deleter import Deleter
 from cachepolicies_redis._proxy.cache_aside.eviction.headroom import Headroom
 from cachepolicies_redis._proxy.cache_aside.eviction.primary import Memory, Primary, RefusedError
-from cachepolicies_redis._proxy.cache_aside.eviction.rule import Rule
-from cachepolicies_redis._proxy.cache_aside.eviction.sampler import Sampler, Victim, worth
+from cachepolicies_redis._proxy.cache_aside.eviction.sampler import Victim
 from cachepolicies_redis._proxy.runtime import rest
 from cachepolicies_redis._proxy.settings import MemoryTarget
 
@@ -35,7 +32,6 @@ _STEP = 0.004
 _NEAR_FLOOR = 1.25 * FLOOR  # as far as an estimate may be off
 
 _NEEDED = "+info +unlink +scan +type +pttl +strlen +select"
-_MOST_AT_ONCE = 256  # keys
 _POLL_SECONDS = 0.2
 _SPIKE_SECONDS = 1.2  # Redis takes up to a second to report a client's buffers.
 _PATIENCE_SECONDS = 1.0  # that writes wait while nothing is found to evict
@@ -50,27 +46,24 @@ class Evictor:
         self,
         primary: Primary,
         wanted: MemoryTarget,
-        policy: Policy,
-        meter: Meter,
-        rule: Rule,
+        clock: ManualClock,
+        chooser: Chooser,
         deleter: Deleter,
         headroom: Headroom,
         totals: Counter[str],
     ) -> None:
-        self.ledger = Ledger(meter.index, policy, meter.clock, self._departed)
-        self.ledgers = [self.ledger] if deleter.spared is None else [self.ledger, deleter.spared.ledger]
+        self.chooser = chooser
         self.memory: Memory | None = None
         self.at_floor = False  # It is over the target, and has looked in vain for more that may go.
         self.due = asyncio.Event()
         self.primary = primary
         self._wanted = wanted
-        self._keys = meter.keys
-        self._sampler = Sampler(primary, meter, rule, self._is_accounted_for)
+        self._clock = clock
+        self._sampler = chooser.sampler
         self._deleter = deleter
         self._spared = deleter.spared
         self._headroom = headroom
         self._totals = totals
-        self._shed: list[tuple[TrackedKey, str]] = []  # by the policy itself, as under a rent
         self._owed = 0.0  # bytes that this proxy has stored, and not yet evicted as many for
         self._keys_wanted = 0  # in the next round, to judge by the last
         self._pressed_since = self._short_since = inf
@@ -80,6 +73,7 @@ class Evictor:
 
     def grown(self, size: float) -> None:
         self._owed += size
+        self.chooser.stored_bytes += size
         memory = self.memory
         if memory is not None and self._owed >= max(-memory.excess / 4, _STEP * memory.target):
             self.due.set()
@@ -91,7 +85,7 @@ class Evictor:
                 if await self._round():
                     continue
             except Exception as error:  # Another package's policy may fail once, and work again.
-                self._shed.clear()
+                self.chooser.shed.clear()
                 self._headroom.measured(self, None)
                 self._failed("nothing is evicted", error)
                 await asyncio.sleep(_POLL_SECONDS)
@@ -100,8 +94,8 @@ class Evictor:
     async def measure(self) -> Memory:
         answered = self._headroom.answered
         memory = self.memory = await self.primary.memory(self._wanted)
-        read_clock(self._keys.clock)
-        if memory.free + self.ledger.size >= self._room_lacked:
+        read_clock(self._clock)
+        if memory.free + self.chooser.ledger.size >= self._room_lacked:
             self._room_lacked = -inf
         may_help = self._room_lacked == -inf and not memory.fault and self._spared is None
         self._headroom.measured(self, memory if may_help else None, answered)
@@ -111,29 +105,31 @@ class Evictor:
 
     async def _round(self) -> bool:
         """Returns whether there may be more to do at once."""
-        owed, surveys, settled = self._owed, self._sampler.surveys, self._deleter.settled
+        chooser, deleter = self.chooser, self._deleter
+        owed, surveys, steps = self._owed, self._sampler.surveys, chooser.given_up + deleter.settled
         memory = await self.measure()
-        more = self.ledger.tidy_some(_MOST_AT_ONCE)
+        more = chooser.ledger.tidy_some(MOST_AT_ONCE)
         if memory.fault:
             self._warn("target", "nothing is evicted: %s", memory.fault)
-            self._shed.clear()
+            chooser.shed.clear()
             return more
         shortage = self._headroom.shortage(self)
         amount = max(self._amount(memory, owed), shortage)
         victims = await self._choose(amount, 0.0 if shortage else FLOOR * memory.target, memory)
         unmet = max(amount - sum(victim.size for victim in victims), 0.0)
-        shed, self._shed[:_MOST_AT_ONCE] = self._shed[:_MOST_AT_ONCE], []
-        victims += [self._victim(entry, cause) for entry, cause in shed if not self._is_back(entry)]
-        gone = await self._deleter.delete(victims, memory, self._sampler.kept)
+        self._keys_wanted = MOST_AT_ONCE if unmet else len(victims)
+        gone = await deleter.delete(victims + chooser.take_shed(), memory, self._sampler.kept)
         if self._spared is None:
             self._totals.update(victim.cause for victim in gone)
-        advanced = self._deleter.settled > settled or any(not victim.worth for victim in victims)
+        advanced = chooser.given_up + deleter.settled > steps
         self._owed -= max(owed - unmet, 0.0) if advanced else owed
         self._note_shortage(shortage, memory, advanced=advanced)
         self._note_floor(memory, self._sampler.surveys - surveys, advanced=advanced, unmet=bool(unmet))
-        searches = bool(unmet) and (advanced or (memory.excess > 0 and self._vain_surveys < _VAIN_SURVEYS))
-        is_pressed = advanced and self._pressed_since + _SPIKE_SECONDS <= time.monotonic()
-        return more or searches or is_pressed or bool(shortage or self._shed)
+        if more or shortage or chooser.shed:
+            return True
+        if advanced:
+            return bool(unmet) or time.monotonic() - self._pressed_since >= _SPIKE_SECONDS
+        return bool(unmet) and memory.excess > 0 and not self.at_floor
 
     def _amount(self, memory: Memory, owed: float) -> float:
         """It aims a step under the target, which is about what arrives between two rounds."""
@@ -147,58 +143,17 @@ class Evictor:
         return min(excess, 1.5 * owed + 2 * step)
 
     async def _choose(self, amount: float, floor: float, memory: Memory) -> list[Victim]:
-        """Takes the policy's victims and the sampled keys, whichever is worth less, up to `amount` bytes."""
         if amount <= 0:
             return []
-        ledger, sampler = self.ledger, self._sampler
+        sampled = []
         try:
-            sampled = await sampler.take(0 if self.at_floor and floor else self._keys_wanted, memory)
+            sampled = await self._sampler.take(0 if self.at_floor and floor else self._keys_wanted, memory)
         except RefusedError as error:
             if error.passing:
                 raise
-            sampled = []
             self._failed("some keys that are not on record cannot be found", error)
-        now = read_clock(self._keys.clock)
-        victims: list[Victim] = []
-        above_floor = ledger.size + sampler.evictable_bytes - floor
-        while amount > 0 and above_floor > 0 and len(victims) < _MOST_AT_ONCE and (sampled or ledger.keys):
-            entry = ledger.next_victim() if ledger.keys else None
-            if entry is None or (
-                sampled and sampled[-1].worth <= worth(entry.cost, entry.size, now - entry.used_at)
-            ):
-                victims.append(sampled.pop())
-                sampler.chosen(victims[-1])
-            else:
-                ledger.give_up(entry)
-                victims.append(self._victim(entry, "capacity"))
-            amount, above_floor = amount - victims[-1].size, above_floor - victims[-1].size
-            if victims[-1].worth and not sampled:  # The next sample may have more that are worth as little.
-                break
-        self._keys_wanted = _MOST_AT_ONCE if amount > 0 else len(victims)
-        return victims
-
-    def _victim(self, entry: TrackedKey, cause: str) -> Victim:
-        """It stays on record, unranked, until it is deleted. If it is not, a sample finds it again."""
-        keys = self._keys
-        unranked = keys.draft(entry.db, entry.key, value_size(entry), family_of(entry))
-        unranked.take_notes_from(entry)
-        unranked.cost, unranked.expires = entry.cost, entry.expires
-        notes = keys.put(unranked, keys.unranked)
-        return Victim(0.0, entry.db, entry.key, int(entry.size), family_of(entry), notes, cause)
-
-    def _is_accounted_for(self, db: int, name: bytes) -> bool:
-        if (entry := self._keys.index.find(db, name)) is not None:
-            return entry.ledger in self.ledgers
-        return self._spared is not None and self._spared.is_marked(db, name)
-
-    def _is_back(self, entry: TrackedKey) -> bool:
-        return self._keys.index.find(entry.db, entry.key) is not None
-
-    def _departed(self, entry: TrackedKey, cause: str) -> None:
-        if cause == "expired":
-            self._keys.expired(entry)
-        else:
-            self._shed.append((entry, cause))
+        read_clock(self._clock)
+        return self.chooser.choose(sampled, min(amount, self.chooser.evictable_bytes - floor), memory.target)
 
     def _note_shortage(self, shortage: float, memory: Memory, *, advanced: bool) -> None:
         """Stops holding writes back, while nothing is found to evict for them."""
@@ -212,7 +167,7 @@ class Evictor:
 
     def _note_floor(self, memory: Memory, surveys: int, *, advanced: bool, unmet: bool) -> None:
         """At the floor, each key that is stored lets one go. That is no reason to search in a hurry again."""
-        left = self.ledger.size + self._sampler.evictable_bytes
+        left = self.chooser.evictable_bytes
         if memory.excess <= -_STEP * memory.target or (advanced and left > _NEAR_FLOOR * memory.target):
             self._vain_surveys = 0
         elif unmet:
@@ -225,7 +180,7 @@ class Evictor:
             self._warn(
                 "floor",
                 "Redis is %s bytes over --redis-memory, and eviction has stopped at its floor, with about %s "
-                "bytes of keys that it may delete; %s",
+                "bytes of keys left that it might delete; %s",
                 *(f"{memory.excess:,}", f"{left:,.0f}"),
                 f"of the other keys that it has seen, {reasons}" if reasons else "the rest is not in keys",
             )

@@ -11,6 +11,7 @@ from typing import Any
 from cachepolicies_redis._proxy.cache_aside.core.keys import value_size
 from cachepolicies_redis._proxy.cache_aside.core.ledger import Ledger, TrackedKey
 from cachepolicies_redis._proxy.cache_aside.core.meter import Meter
+from cachepolicies_redis._proxy.cache_aside.eviction.chooser import Chooser
 from cachepolicies_redis._proxy.cache_aside.eviction.deleter import Deleter, Guard
 from cachepolicies_redis._proxy.cache_aside.eviction.dry_run import DryRunLog, Spared
 from cachepolicies_redis._proxy.cache_aside.eviction.evictor import Evictor
@@ -100,7 +101,7 @@ class Governor:
     def ledger_for(self, entry: TrackedKey) -> Ledger | None:
         evictor = self._evictor_of(entry.key)
         is_kept = self._rule.why_kept(entry.db, entry.key, Facts(value_size(entry)), entry)
-        return None if is_kept or evictor is None else evictor.ledger
+        return None if is_kept or evictor is None else evictor.chooser.ledger
 
     def grown(self, name: bytes, size: float) -> None:
         if (evictor := self._evictor_of(name)) is not None:
@@ -108,7 +109,7 @@ class Governor:
 
     def missed(self, name: bytes) -> None:
         if (evictor := self._evictor_of(name)) is not None:
-            evictor.ledger.missed(name)
+            evictor.chooser.ledger.missed(name)
 
     def _evictor_of(self, name: bytes) -> Evictor | None:
         return self._evictors.get(self._router.primary_of(name))
@@ -118,12 +119,11 @@ class Governor:
             meter, primary = self._meter, Primary(self._router, self._groups, identity)
             spared = Spared(meter.keys, self._settings.cache_aside_keys // 4) if self.dry_run else None
             deleter = Deleter(primary, meter.keys, self._rule, self._guard, spared)
-            policy = make_policy(self._settings, self._capacity)
-            evictor = Evictor(
-                primary, self._wanted, policy, meter, self._rule, deleter, self.headroom, self._totals
+            chooser = Chooser(primary, make_policy(self._settings, self._capacity), meter, self._rule, spared)
+            self._evictors[identity] = Evictor(
+                primary, self._wanted, meter.clock, chooser, deleter, self.headroom, self._totals
             )
-            self._evictors[identity] = evictor
-            meter.keys.ledgers.append(evictor.ledger)
+            meter.keys.ledgers.append(chooser.ledger)
         return self._evictors[identity]
 
     def _hurry(self) -> None:
@@ -139,7 +139,7 @@ class Governor:
             self._tasks.pop(identity).cancel()
             evictor = self._evictors.pop(identity)
             self.headroom.measured(evictor, None)
-            self._former += evictor.ledgers
+            self._former += evictor.chooser.ledgers
         if self._former:  # Its keys are found again where they now are.
             ledger = self._former[-1]
             for _ in range(min(ledger.keys, _FORGOTTEN_AT_ONCE)):

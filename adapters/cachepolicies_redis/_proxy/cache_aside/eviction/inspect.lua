@@ -25,4 +25,5 @@ for place, key in ipairs(KEYS) do
         results[place] = line
     end
 end
-return results
+-- One string is far quicker to read than many, and only a check's lines can hold a newline.
+return ARGV[1] == 'CHECK' and results or table.concat(results, '\n')

@@ -174,7 +174,10 @@ class Primary:
                 return await self._run(db, lines, question)
             await self.try_scripts()
             raise RefusedError(refusal, passing=not self._runs_scripts)
-        results = dict(zip(chain(*batches.values()), chain(*map(resp.decode, replies)), strict=True))
+        parts = [
+            resp.decode(each) if question == CHECK else resp.decode(each).split(b"\n") for each in replies
+        ]
+        results = dict(zip(chain(*batches.values()), chain(*parts), strict=True))
         return [results[name] for name in lines]
 
     async def _inspect_plainly(self, db: int, names: list[bytes], question: bytes) -> list[bytes]:

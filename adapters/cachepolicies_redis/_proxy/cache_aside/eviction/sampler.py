@@ -26,6 +26,7 @@ _LEAST_SCANNED, _MOST_SCANNED = 32, 1024
 _SURVEY = 32_768  # cache-aside keys, which tell as much about the rest as a whole pass would
 _LEAST_REMEMBERED, _MOST_REMEMBERED = 256, 4096  # keys, in the estimate of those not yet scanned
 _RECOUNT_SECONDS = 1.0
+_LEAST_OVERHEAD = 16  # bytes that any server takes for a key, beyond its name and its value
 # As Redis's defaults have it: a new key's counter, the hits for its next step, and the seconds to lose one.
 _LFU_START, _LFU_FACTOR, _LFU_DECAY = 5, 10, 60.0
 
@@ -40,9 +41,9 @@ class Victim(NamedTuple):
     cause: str = "capacity"
 
 
-def worth(cost: float, size: float, idle_seconds: float) -> float:
-    """The yardstick by which a sampled key is compared with a policy's victim."""
-    return cost / size / (idle_seconds + 1)
+def worth(cost: float, size: float, wait: float) -> float:
+    """The yardstick for sampled keys and a policy's victims. `wait` is the likely seconds to the next use."""
+    return cost / size / wait
 
 
 @dataclass
@@ -79,6 +80,7 @@ class Sampler:
     ) -> None:
         self.kept: Counter[Kept] = Counter()  # in this pass
         self.surveys = 0  # Each is the rest of a pass, or enough keys to judge by.
+        self.usual_wait = 0.0  # in the latest sample
         self._primary = primary
         self._meter = meter
         self._rule = rule
@@ -151,14 +153,14 @@ class Sampler:
         families, find, why_kept = self._meter.families, self._meter.index.find, self._rule.why_kept
         mean_size = (memory.used - memory.empty) // sum(walk.keys for walk in self._walks.values())
         readings = {line: self._read(line, memory) for line in set(lines.values())}
-        victims = []
+        victims, waits = [], 0.0
         for name, line in lines.items():
-            kind, lasts, size, idle_seconds = readings[line]
+            kind, lasts, size, wait = readings[line]
             if kind == b"none":
                 continue
             if (notes := find(db, name)) is None:
                 size = size or max(mean_size, len(name) + KEY_OVERHEAD + SMALL_VALUE)
-                facts = Facts(size - len(name) - KEY_OVERHEAD // 2, kind, lasts)
+                facts = Facts(size - len(name) - _LEAST_OVERHEAD, kind, lasts)
             else:
                 size, facts = size or int(notes.size), Facts(value_size(notes), kind, lasts)
             if (reason := why_kept(db, name, facts, notes)) is not None:
@@ -166,17 +168,19 @@ class Sampler:
                 continue
             family = families.of(name, db) if notes is None else family_of(notes)
             cost = families.assumed_cost(family) if notes is None else notes.cost
-            victims.append(Victim(worth(cost, size, idle_seconds), db, name, size, family, notes))
+            victims.append(Victim(worth(cost, size, wait), db, name, size, family, notes))
+            waits += wait
+        self.usual_wait = waits / max(len(victims), 1)
         return victims
 
     def _read(self, line: bytes, memory: Memory) -> tuple[bytes, bool, int, float]:
-        """A key's type, whether Redis would keep it, its memory or else 0, and its idle seconds."""
+        """A key's type, whether Redis would keep it, its memory or else 0, and its likely wait."""
         kind, life, usage, warmth = line.split(b" ")
-        idle_seconds = self._meter.clock.now - self._started_at
+        wait = self._meter.clock.now - self._started_at + 1  # It has not been seen used in that time.
         if warmth.isdigit() and memory.is_lfu:
             steps = int(warmth) - _LFU_START
             hits = 1 + steps + _LFU_FACTOR * steps * (steps - 1) / 2 if steps > 0 else 1
-            idle_seconds = (min(idle_seconds, _LFU_DECAY) + _LFU_DECAY * max(-steps, 0)) / hits
+            wait = (min(wait, _LFU_DECAY) + _LFU_DECAY * max(-steps, 0)) / hits
         elif warmth.isdigit():
-            idle_seconds = int(warmth)
-        return kind, memory.keeps(life), int(usage) if usage.isdigit() else 0, idle_seconds
+            wait = int(warmth) + 1
+        return kind, memory.keeps(life), int(usage) if usage.isdigit() else 0, wait
