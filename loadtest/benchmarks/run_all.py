@@ -65,6 +65,7 @@ NEEDS: dict[str, dict[str, Sequence[Need]]] = {
     },
     "blocks": {"": [TRACES]},
     "cache_aside": {"demo": [], "traces": [TRACES], "crowd": [], "hits": [DRIVER], "memory": []},
+    "eviction": {part: [] for part in ("millions", "noeviction", "restart")},
     "optimum": {"": [TRACES]},
     "policies": {"": [TRACES]},
     "proxy": {
