@@ -1,5 +1,6 @@
 """When --redis-memory cannot reach its target, or cannot keep up with the writes."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from math import inf
@@ -60,7 +61,9 @@ def test_the_log_says_why_keys_stay(start_server, evicting, monkeypatch, caplog,
 def test_the_log_says_when_the_memory_is_not_in_keys(redis_server, evicting, caplog):
     evicting()
     redis_server.client().script_load("return 1 --" + "x" * TARGET)
-    assert await_line(caplog, "stopped at its floor").endswith("the rest is not in keys")
+    line = await_line(caplog, "stopped at its floor")
+    overhead = re.search(r"own tables and buffers take ([0-9,]+) bytes; it sees no other keys", line)[1]
+    assert int(overhead.replace(",", "")) > TARGET
 
 
 def test_the_log_says_when_the_keys_are_in_use(redis_server, evicting, caplog):
@@ -203,7 +206,7 @@ def full_server(start_server, prefix):
         pytest.param(4, 8, 64, 10_000, False, id="pipelined"),
         pytest.param(4, 20, 16, 12_000, True, id="whole transactions"),
         pytest.param(1, 6, 100, 20_000, True, id="long transactions"),
-        pytest.param(1, 4, 1, 2_000_000, False, id="large values"),
+        pytest.param(1, 6, 1, 1_350_000, False, id="large values"),
     ],
 )
 def test_under_noeviction_writes_are_slowed_and_not_refused(

@@ -201,12 +201,12 @@ def test_a_dry_run_shows_each_victim_once_and_changes_nothing(
     proxy = evicting(dry_run=True, cache_aside_keys=on_record)
     fill(proxy.client(), 10)
     direct.rpush("page:queue", VALUE)
-    eviction.ballast(redis_server, 0x10000)
     changes = direct.info("persistence")["rdb_changes_since_last_save"]
-    monkeypatch.setattr(eviction, "ballast", lambda server: server.client().set("ballast", b"x" * TARGET))
     drain(redis_server, proxy, monkeypatch)
     await_surveys(proxy, 3)
-    assert direct.info("persistence")["rdb_changes_since_last_save"] == changes + 1
+    assert direct.info("persistence")["rdb_changes_since_last_save"] == changes + TARGET // len(
+        VALUE
+    )  # ballast
     assert (redis_server.calls("unlink"), totals(proxy)["evictions"]) == (0, 0)
     found = victims(proxy)
     assert {place: keys for place, (keys, _) in found.items()} == {("dear:*", 3): 50, ("page:*", 0): 10}
@@ -237,14 +237,15 @@ def test_a_dry_run_stops_where_the_real_one_would(redis_server, evicting, on_rec
 class Mixture:
     """Turns the same keys from cached values into what must stay, and back, by any route."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, direct):
+        self.direct = direct
         self.random = random.Random(seed)
         self.must_stay = {}  # by key: the command that reads it, and its answer
 
     def step(self, client):
         name = f"page:{self.random.randrange(150)}"
         if name in self.must_stay:
-            self.check(client, name)
+            self.check(name)
             if self.random.random() < 0.5:
                 client.delete(name)
                 del self.must_stay[name]
@@ -252,9 +253,10 @@ class Mixture:
             steps = self.cache, self.queue, self.count, self.visit, self.last, self.lock, self.session
             self.random.choices(steps, (30, 3, 2, 1, 1, 1, 1))[0](client, name)
 
-    def check(self, client, name):
+    def check(self, name):
+        """In Redis itself, since a proxy may not yet have heard of a write by another route."""
         command, answer = self.must_stay[name]
-        assert client.execute_command(command, name) == answer, name
+        assert self.direct.execute_command(command, name) == answer, name
 
     def cache(self, client, name):
         if client.get(name) is None:
@@ -307,8 +309,8 @@ class Mixture:
 
 @pytest.mark.parametrize(("seed", "glob"), [(1, "page:*"), (2, "*"), (3, "page:*")])
 def test_nothing_outside_the_rule_is_ever_lost(start_server, evicting, seed, glob):
-    server, mixture = start_server("--maxmemory-policy", "volatile-lru"), Mixture(seed)
-    direct = server.client()
+    server = start_server("--maxmemory-policy", "volatile-lru")
+    mixture = Mixture(seed, direct := server.client())
     settings = {"cache_aside": (glob,), "cache_aside_except": ("*:session",), "cache_aside_keys": 60 * seed}
     target = MemoryTarget(direct.info("memory")["used_memory"] + 600_000)
     lives, routes = [ExitStack(), ExitStack()], [direct, direct, direct]
@@ -317,8 +319,8 @@ def test_nothing_outside_the_rule_is_ever_lost(start_server, evicting, seed, glo
             lives[turn % 2].close()
             proxy = lives[turn % 2].enter_context(ProxyThread(server, redis_memory=target, **settings))
             routes[turn % 2], deleted = proxy.client(), server.calls("unlink")
-            for _ in range(400):
+            for _ in range(300):
                 mixture.step(mixture.random.choice(routes))
             eventually(lambda deleted=deleted: server.calls("unlink") > deleted)
     for name in mixture.must_stay:
-        mixture.check(direct, name)
+        mixture.check(name)

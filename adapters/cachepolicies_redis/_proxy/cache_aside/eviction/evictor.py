@@ -116,9 +116,9 @@ class Evictor:
         shortage = self._headroom.shortage(self)
         amount = max(self._amount(memory, owed), shortage)
         victims = await self._choose(amount, 0.0 if shortage else FLOOR * memory.target, memory)
-        unmet = max(amount - sum(victim.size for victim in victims), 0.0)
-        self._keys_wanted = MOST_AT_ONCE if unmet else len(victims)
         gone = await deleter.delete(victims + chooser.take_shed(), memory, self._sampler.kept)
+        unmet = max(amount - sum(victim.size for victim in gone), 0.0)
+        self._keys_wanted = MOST_AT_ONCE if unmet else len(victims)
         if self._spared is None:
             self._totals.update(victim.cause for victim in gone)
         advanced = chooser.given_up + deleter.settled > steps
@@ -174,15 +174,13 @@ class Evictor:
             self._vain_surveys += surveys
         self.at_floor = self._vain_surveys >= _VAIN_SURVEYS and memory.excess > 0
         if self.at_floor and surveys and unmet and (left <= FLOOR * memory.target or not advanced):
-            reasons = ", ".join(
-                f"{count:,} {why.value}" for why, count in (+self._sampler.kept).most_common()
-            )
+            kept = [f"{count:,} {why.value}" for why, count in (+self._sampler.kept).most_common()]
             self._warn(
                 "floor",
                 "Redis is %s bytes over --redis-memory, and eviction has stopped at its floor, with about %s "
-                "bytes of keys left that it might delete; %s",
-                *(f"{memory.excess:,}", f"{left:,.0f}"),
-                f"of the other keys that it has seen, {reasons}" if reasons else "the rest is not in keys",
+                "bytes of keys left that it might delete; Redis's own tables and buffers take %s bytes; %s",
+                *(f"{figure:,.0f}" for figure in (memory.excess, left, memory.overhead)),
+                f"of the other keys that it has seen, {', '.join(kept)}" if kept else "it sees no other keys",
             )
 
     def _failed(self, outcome: str, error: Exception) -> None:

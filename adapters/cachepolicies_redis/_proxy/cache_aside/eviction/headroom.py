@@ -14,7 +14,7 @@ from cachepolicies_redis._proxy.cache_aside.eviction.primary import Memory
 from cachepolicies_redis._proxy.runtime import Signal
 
 _RESERVE = 256 * 1024  # for the buffers of Redis's clients
-_SHARE_USED = 0.5  # of the free memory, as others write too and the allocator rounds up
+_SHARE_USED = 1 / 3  # of the free memory: Redis holds a large value twice as it arrives, and rounds both up
 
 
 class Headroom:

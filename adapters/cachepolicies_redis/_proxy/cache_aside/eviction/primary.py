@@ -55,6 +55,7 @@ class Memory:
     target: int  # 0 if it is a share of a maxmemory that is not set
     empty: int  # what it used when it started
     buffers: int  # the part of `used` that evicting would not give back
+    overhead: int  # the part of `used` that is not in keys
     maxmemory: int
     free: int  # below maxmemory
     policy: bytes
@@ -131,7 +132,8 @@ class Primary:
         target = wanted.of(maxmemory)
         burst = max(figure(b"mem_clients_normal") - int(_BUFFERS_COUNTED * target), 0)
         empty, policy = figure(b"used_memory_startup") or _LEAST_EMPTY, fields.get(b"maxmemory_policy", b"")
-        return Memory(used, target, empty, uncounted + burst, maxmemory, maxmemory + uncounted - used, policy)
+        overhead, free = figure(b"used_memory_overhead"), maxmemory + uncounted - used
+        return Memory(used, target, empty, uncounted + burst, overhead, maxmemory, free, policy)
 
     async def try_scripts(self) -> None:
         reply = await self.ask(0, b"EVAL", _SCRIPT, b"0", CHECK)
