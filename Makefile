@@ -26,7 +26,8 @@ COMPILED_RUN_ONLY := $(addprefix tests/, interface library/offline \
 		make_bench.py recording.py relay.py replay_reference.py report.py 'trace_*' workloads.py) \
 	$(addprefix redis_adapter/test_, 'cluster*' journal.py local_server.py many_proxies.py \
 		proxy_command.py proxy_operating.py sentinel.py serializer.py store.py 'cache_aside_evict*' \
-		cache_aside_applications.py proxy_access.py proxy_other_servers.py proxy_outages.py write_back_faults.py))
+		cache_aside_applications.py proxy_access.py proxy_other_servers.py proxy_outages.py write_back_faults.py \
+		watch.py))
 LONG_SIMULATIONS := $(addprefix tests/, \
 	$(addprefix library/test_costs.py::test_, a_recursion_loads_no_more noise_on_) \
 	$(addprefix library/test_admission.py::test_, new_hot_keys_get_in redis_gets_at_most) \

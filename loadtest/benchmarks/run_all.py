@@ -73,6 +73,7 @@ NEEDS: dict[str, dict[str, Sequence[Need]]] = {
         **dict.fromkeys(("memory", "idle"), (DRIVER,)),
     },
     "proxy_harm": {**dict.fromkeys(("commands", "admission", "eviction"), (TRACES,)), "million": []},
+    "watch": {"pace": [], "harm": [DRIVER]},
 }
 
 

@@ -247,3 +247,25 @@ def test_a_dry_run_holds_no_write_back(start_server, evicting, monkeypatch):
     monkeypatch.setattr(evictor, "_PATIENCE_SECONDS", inf)
     proxy = evicting(full_server(start_server, "page"), redis_memory=MemoryTarget(share=0.9), dry_run=True)
     assert proxy.raw().call("SET", "page:new", VALUE).startswith(b"-OOM")
+
+
+def test_a_fill_that_a_full_redis_refuses_still_shows_that_its_family_is_recomputed(start_server, evicting):
+    server = start_server()
+    fill(server.client(), 400)
+    server.client().config_set("maxmemory", TARGET + 2**20)
+    client = evicting(server, cache_aside=("*",)).raw()
+    client.call("GET page:1000")
+    assert client.call("SET", "page:1000", VALUE).startswith(b"-OOM")
+    await_target(server)
+    assert client.call("SET", "page:1000", VALUE) == OK
+
+
+def test_a_lock_that_a_script_takes_after_a_look_stays(redis_server, evicting, monkeypatch):
+    proxy = evicting()
+    client = proxy.raw()
+    for name, value in (("page:lock:1", "token"), ("page:1", VALUE)):
+        client.call("GET", name)
+        client.call("EVAL", "return redis.call('set', KEYS[1], ARGV[1], 'nx')", 1, name, value)
+    eventually(lambda: totals(proxy)["fills"] == 2)
+    eviction.drain(redis_server, proxy, monkeypatch)
+    assert redis_server.client().keys() == [b"page:lock:1"]

@@ -35,7 +35,7 @@ cdef class Caller:
     cdef Hits _hits
     cdef bint _queueing, _is_quiet
     cdef long long _writing
-    cdef object _feed, _holds, _transactions, _headroom, _wake, _emptied, _report_bug
+    cdef object _feed, _holds, _transactions, _headroom, _wake, _emptied
 
     cpdef bint served(self, Request request, int db, bytes reply) except -1
     @cython.locals(args=list)

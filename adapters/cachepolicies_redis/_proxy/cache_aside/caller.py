@@ -87,7 +87,6 @@ class Caller:
         headroom: Headroom | None,
         wake: Callable[[], object],
         emptied: Callable[[], object],
-        report_bug: Callable[[Exception], object],
     ) -> None:
         self._feed = feed
         self._index = feed.meter.index
@@ -102,7 +101,6 @@ class Caller:
         self._transactions = transactions
         self._queueing = False
         self._emptied = emptied
-        self._report_bug = report_bug
 
     def served(self, request: Request, db: int, reply: bytes) -> bool:
         """For a hit in the near cache. If False, it must go by `taken` and `answered`."""
@@ -191,8 +189,8 @@ class Caller:
                 self._learn_from_transaction(request, db, reply)
             elif reply != b"+QUEUED\r\n":
                 return self._learn(request, db, reply)
-        except Exception as error:  # Not even another package's policy may keep a reply from its client.
-            self._report_bug(error)
+        except Exception as error:
+            self._feed.report_bug(error)
         return False
 
     def _learn(self, request: Request, db: int, reply: bytes) -> bool:

@@ -21,8 +21,15 @@ from cachepolicies_redis._proxy.protocol.request import Call, Request
 class Feed:
     """`send` runs a command under the client's login. `filled` hears that a block may have begun."""
 
-    def __init__(self, meter: Meter, send: Callable[[Request], object], filled: Callable[[], object]) -> None:
+    def __init__(
+        self,
+        meter: Meter,
+        send: Callable[[Request], object],
+        filled: Callable[[], object],
+        report_bug: Callable[[Exception], object],
+    ) -> None:
         self.meter = meter
+        self.report_bug = report_bug  # Not even another package's policy may keep a reply from its client.
         self.connection = Connection()
         self._send = send
         self._filled = filled
@@ -59,6 +66,9 @@ class Feed:
     def changed(self, db: int, request: Request, reply: bytes) -> None:
         """For any command. Only those that write have anything to tell."""
         command, args, meter = request.command, request.args, self.meter
+        if reply.startswith(b"-OOM") and command.name in commands.WRITES:
+            for write in commands.writes(command.name, args, resp.OK, 0.0):
+                meter.refused(db, write)
         if not command.effect or resp.is_error(reply):
             return
         self.now()
@@ -77,7 +87,11 @@ class Feed:
         if (life := resp.number_in(reply)) is not None and life != -2:
             size = (resp.number_in(lengths[0]) if lengths else None) or likely_size
             self.now()
-            self.meter.stored(self.connection, db, Write(name, size, life / 1000 if life >= 0 else inf))
+            try:  # For all that is known, a script has stored it with NX, as a lock.
+                write = Write(name, size, life / 1000 if life >= 0 else inf, claims=True)
+                self.meter.stored(self.connection, db, write)
+            except Exception as error:
+                self.report_bug(error)
             self._filled()
 
     def close(self) -> None:

@@ -49,9 +49,7 @@ def _missing(db: int, lookups: list[Lookup]) -> list[KeyField]:
 
 
 class Holds:
-    def __init__(
-        self, feed: Feed, deliver: Deliver, read_again: ReadAgain, report_bug: Callable[[Exception], object]
-    ) -> None:
+    def __init__(self, feed: Feed, deliver: Deliver, read_again: ReadAgain) -> None:
         # The caller adds those that may wait, in the client's order, and takes the first off if it will not.
         self.reads: list[Request] = []
         self._held: dict[Request, _Held] = {}
@@ -59,7 +57,6 @@ class Holds:
         self._waits = feed.meter.waits
         self._deliver = deliver
         self._read_again = read_again
-        self._report_bug = report_bug
         self._fill: Request | None = None
 
     def followed_by(self, request: Request) -> None:
@@ -198,6 +195,6 @@ class Holds:
                         (now - held.wait.began) / len(held.awaited), found=lookup.size is not None
                     )
             self._feed.changed(held.db, request, reply)
-        except Exception as error:  # The policy may be another package's.
-            self._report_bug(error)
+        except Exception as error:
+            self._feed.report_bug(error)
         self._deliver(request, reply)

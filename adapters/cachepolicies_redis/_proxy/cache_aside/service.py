@@ -99,12 +99,12 @@ class CacheAside:
         send: Callable[[Request], object],
     ) -> Caller:
         """For a new client."""
-        meter, report_bug = self.meter, self._runtime.report_bug
-        feed = Feed(meter, send, self._poll_blocks)
-        holds = Holds(feed, deliver, read_again, report_bug) if meter.waits.limit else None
+        meter = self.meter
+        feed = Feed(meter, send, self._poll_blocks, self._runtime.report_bug)
+        holds = Holds(feed, deliver, read_again) if meter.waits.limit else None
         transactions = Transactions(meter.index.covers, self.under_way.in_transactions)
         headroom = None if self._governor is None else self._governor.headroom
-        return Caller(feed, self._hits, holds, transactions, headroom, wake, self.audit.due.set, report_bug)
+        return Caller(feed, self._hits, holds, transactions, headroom, wake, self.audit.due.set)
 
     def _poll_blocks(self) -> None:
         """Ends each block as soon as nothing more can join it, since readers may be waiting for that."""

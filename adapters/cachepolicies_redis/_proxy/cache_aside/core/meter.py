@@ -139,6 +139,12 @@ class Meter:
                 self.blocks.note_unmissed(connection, Member(entry, write.size, now, False, 0.0, overwrites))
             family.updates += overwrites
 
+    def refused(self, db: int, write: Write) -> None:
+        """Redis has no room for it. If it is a fill, eviction must learn that its family is recomputed."""
+        for field in () if write.claims else (None, *write.fields):
+            if (miss := self.misses.open.get((db, write.name, field))) is not None:
+                self.families.note_recomputed(miss.family, db, write.name)
+
     def _filled(self, connection: Connection, db: int, write: Write, misses: list[Miss]) -> None:
         now, first = self.clock.now, misses[0]
         own_nil = first.nil_of(connection)
