@@ -63,6 +63,8 @@ heartbeat = 7
 max-clients = 8
 max-bulk = "3mb"
 max-arguments = 9
+cache-aside-except = ["page:lock:*"]
+dry-run = true
 client-buffer = "4mb"
 tls-cert = "a.pem"
 tls-key = "b.pem"
@@ -94,7 +96,7 @@ def test_every_flag_means_the_same_in_the_file(configured, invoke):
             flag = "--" + key.replace("_", "-")
             words += [f"{flag}={each}" for each in (value if isinstance(value, list) else [value])]
     settings = configured("\ufeff" + EVERY_FLAG)
-    assert settings == invoke([*words, "--no-admission", "--record-hash-keys"])
+    assert settings == invoke([*words, "--no-admission", "--record-hash-keys", "--dry-run"])
     assert (settings.credentials, settings.sentinel_password) == ((b"app", b" s3cret "), " s3cret ")
 
 

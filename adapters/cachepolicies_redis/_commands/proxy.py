@@ -7,14 +7,16 @@ import sys
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from cachepolicies import policies
 from cachepolicies._policy_options import HELP as POLICY_OPTION_HELP
+from cachepolicies_redis._commands import options
 from cachepolicies_redis._commands.config_file import with_config
-from cachepolicies_redis._commands.proxy_settings import flag_of, settings_of
+from cachepolicies_redis._commands.options import option
+from cachepolicies_redis._commands.proxy_settings import settings_of
 from cachepolicies_redis._local_server import LocalServer, LocalServerError
 from cachepolicies_redis._proxy import server
 from cachepolicies_redis._proxy.cache.prefetch import MAX_SIBLINGS
@@ -22,12 +24,6 @@ from cachepolicies_redis._proxy.settings import Address, Settings, StartupError,
 
 log = logging.getLogger("cachepolicies.proxy")
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-
-
-def option(name: str, metavar: str | None, text: str, **limits: Any) -> Any:
-    return typer.Option(
-        flag_of(name), envvar=f"CACHEPOLICIES_{name.upper()}", metavar=metavar, help=text, **limits
-    )
 
 
 @app.command(context_settings={"max_content_width": 110})
@@ -48,9 +44,7 @@ def proxy(
             "Redis of its own. Repeat it for more cluster nodes or sentinels.",
         ),
     ] = None,
-    upstream_password_file: Annotated[
-        Path | None, option("upstream_password_file", "FILE", "Holds the password for --upstream.")
-    ] = None,
+    upstream_password_file: options.PasswordFile = None,
     on_outage: Annotated[
         Literal["error", "disconnect"],
         option(
@@ -148,16 +142,10 @@ def proxy(
     fsync: Annotated[
         Literal["everysec", "always"], option("fsync", None, "When the journal reaches the disk.")
     ] = "everysec",
-    cluster: Annotated[bool, option("cluster", None, "The upstream is a Redis Cluster.")] = False,
-    sentinel: Annotated[
-        str | None, option("sentinel", "NAME", "The upstream is a Sentinel that watches this service.")
-    ] = None,
-    sentinel_password: Annotated[
-        str | None, option("sentinel_password", "PASSWORD", "Of the sentinels themselves.")
-    ] = None,
-    sentinel_password_file: Annotated[
-        Path | None, option("sentinel_password_file", "FILE", "Holds that password.")
-    ] = None,
+    cluster: options.Cluster = False,
+    sentinel: options.Sentinel = None,
+    sentinel_password: options.SentinelPassword = None,
+    sentinel_password_file: options.SentinelPasswordFile = None,
     upstream_connections: Annotated[
         int,
         option(
@@ -194,13 +182,9 @@ def proxy(
     tls_ca: Annotated[
         Path | None, option("tls_ca", "FILE", "Require client certificates from this CA.")
     ] = None,
-    upstream_ca: Annotated[
-        Path | None, option("upstream_ca", "FILE", "Trust this CA for rediss://, not the system's.")
-    ] = None,
-    upstream_cert: Annotated[
-        Path | None, option("upstream_cert", "FILE", "Show Redis this certificate.")
-    ] = None,
-    upstream_key: Annotated[Path | None, option("upstream_key", "FILE", "Its key.")] = None,
+    upstream_ca: options.UpstreamCa = None,
+    upstream_cert: options.UpstreamCert = None,
+    upstream_key: options.UpstreamKey = None,
 ) -> None:
     """Run a caching proxy in front of Redis."""
     flags = {name: value for name, value in locals().items() if name not in ("context", "config")}

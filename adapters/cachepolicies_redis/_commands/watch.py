@@ -22,7 +22,8 @@ from rich.progress_bar import ProgressBar
 
 from cachepolicies import policies
 from cachepolicies._policy_options import HELP as POLICY_OPTION_HELP
-from cachepolicies_redis._commands.proxy import option, start_logging, try_the_policy
+from cachepolicies_redis._commands import options
+from cachepolicies_redis._commands.proxy import start_logging, try_the_policy
 from cachepolicies_redis._commands.proxy_settings import flag_of, settings_of
 from cachepolicies_redis._commands.top_table import LINES_BESIDE_THE_FAMILIES, render
 from cachepolicies_redis._commands.watch_answer import answer
@@ -102,26 +103,14 @@ def watch(
     metrics: Annotated[
         str | None, _flag("metrics", "ADDRESS", "Serve /metrics, /healthz and /readyz, as on 127.0.0.1:9122.")
     ] = None,
-    upstream_password_file: Annotated[
-        Path | None, option("upstream_password_file", "FILE", "Holds the password for the URL.")
-    ] = None,
-    upstream_ca: Annotated[
-        Path | None, option("upstream_ca", "FILE", "Trust this CA for rediss://, not the system's.")
-    ] = None,
-    upstream_cert: Annotated[
-        Path | None, option("upstream_cert", "FILE", "Show Redis this certificate.")
-    ] = None,
-    upstream_key: Annotated[Path | None, option("upstream_key", "FILE", "Its key.")] = None,
-    cluster: Annotated[bool, option("cluster", None, "The URL is a node of a Redis Cluster.")] = False,
-    sentinel: Annotated[
-        str | None, option("sentinel", "NAME", "The URL is a Sentinel that watches this service.")
-    ] = None,
-    sentinel_password: Annotated[
-        str | None, option("sentinel_password", "PASSWORD", "Of the sentinels themselves.")
-    ] = None,
-    sentinel_password_file: Annotated[
-        Path | None, option("sentinel_password_file", "FILE", "Holds that password.")
-    ] = None,
+    upstream_password_file: options.PasswordFile = None,
+    upstream_ca: options.UpstreamCa = None,
+    upstream_cert: options.UpstreamCert = None,
+    upstream_key: options.UpstreamKey = None,
+    cluster: options.Cluster = False,
+    sentinel: options.Sentinel = None,
+    sentinel_password: options.SentinelPassword = None,
+    sentinel_password_file: options.SentinelPasswordFile = None,
 ) -> None:
     """See what a Redis's misses cost, through MONITOR. It only reads, unless --redis-memory is given."""
     flags = {name: value for name, value in locals().items() if name not in ("seconds", "as_json")}
