@@ -98,6 +98,8 @@ def proxy_line(
     if in_redis:
         for glob in trace.reading.globs or [_YOUR_KEYS]:
             words += ["--cache-aside", glob]
+        for glob in trace.reading.except_globs:
+            words += ["--cache-aside-except", glob]
     words += ["--redis-memory" if in_redis else "--max-memory", str(size)]
     if settings.dirties(trace):
         words += ["--write-back", _YOUR_KEYS, "--journal", "journal"]

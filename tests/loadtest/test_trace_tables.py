@@ -98,7 +98,7 @@ def test_keys_in_a_legacy_code_page_stay_distinct():
         ("Report\nkey\na\n", "line 1: 'Report' looks like a title"),
         ('[{"key":"a"},{"key":"b"}]', "one JSON document"),
         (b"PK\x03\x04rest", "spreadsheet"),
-        ("# cachepolicies recording 4\nkey\na\n", "needs a newer cachepolicies"),
+        ("# cachepolicies recording 5\nkey\na\n", "needs a newer cachepolicies"),
     ],
 )
 def test_refusals_name_the_cause(content, message):

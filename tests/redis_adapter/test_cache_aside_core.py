@@ -170,6 +170,7 @@ POOL = "Z?p0 Z?p0 Z?p0 1 Z=p0 Z=p0 Z=p0 2 "
         pytest.param(
             SEEN + "A?p2 B?p2 1 A=p2 3 A?p3 B?p3 1 A=p3 B=p3 A?p1", "B", True, id="and then one did"
         ),
+        pytest.param(SEEN + "A?p1 3 B?p1 3 C?p1", "D", False, id="two have failed to fill it"),
         pytest.param(POOL + "A?p1", "A", True, id="threads on one connection"),
         pytest.param(POOL + "A?p1 A.", "B", False, id="a good record, but the first has gone"),
         pytest.param("Z?p0 Z?p0 1 Z=p0 Z=p0 2 A?p1", "A", False, id="read twice, stored and updated"),

@@ -4,11 +4,13 @@ import json
 import subprocess
 import sys
 from math import inf
+from pathlib import Path
 
 import pytest
 import redis
 from rich.console import Console
 
+from cachepolicies_loadtest.traces import read_trace
 from cachepolicies_redis._commands.top_table import render
 from cachepolicies_redis._proxy.cache_aside import audit
 from support.cache_aside import Clock, entry, family, table, totals
@@ -249,6 +251,14 @@ def test_the_recording_has_costs_and_the_sizes_of_values(redis_server, proxy_for
         ["read", "page:1", "4000", ""],
         ["invalidate", "page:1", "", ""],
     ]
+
+
+def test_the_recording_names_the_exceptions_as_its_frozen_sample_does(redis_server, proxy_for, tmp_path):
+    path, sample = tmp_path / "traffic.csv", Path(__file__).parents[1] / "loadtest/samples/recording-v4.csv"
+    proxy_for(redis_server, cache_aside=("user:*",), cache_aside_except=("user:*:session",), record=path)
+    assert path.read_text().splitlines() == sample.read_text().splitlines()[:4]
+    reading = read_trace(sample).reading
+    assert (reading.globs, reading.except_globs) == (("user:*",), ("user:*:session",))
 
 
 @pytest.mark.parametrize(("read", "fill"), [("GET K", "SET K v"), ("HGET K f", "HSET K f v")])

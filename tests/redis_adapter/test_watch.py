@@ -129,6 +129,29 @@ def test_it_attaches_again_after_redis_restarts(start_server, watching):
     eventually(lambda: client.get("page:1") or watch.figure("misses"))
 
 
+def test_it_attaches_again_after_a_login_has_failed(redis_server, watching, caplog):
+    client = redis_server.client()
+    client.execute_command("ACL SETUSER watcher on >x ~* +@all")
+    watch = watching(redis_server, credentials=(b"watcher", b"x"))
+    client.execute_command("ACL SETUSER watcher resetpass")
+    (monitor,) = [each for each in client.client_list() if "O" in each["flags"]]
+    client.client_kill_filter(_id=monitor["id"])
+    eventually(lambda: "cannot attach again: WRONGPASS" in caplog.text)
+    assert not watch.is_attached()
+    client.execute_command("ACL SETUSER watcher >x")
+    eventually(lambda: client.get("page:1") or watch.figure("misses"))
+
+
+def test_it_stays_detached_while_it_is_suspended(redis_server, watching):
+    watch = watching(redis_server)
+    watch.inside(lambda it: it.set_suspended(True))
+    polls = redis_server.calls("info")
+    eventually(lambda: redis_server.calls("info") > polls + 30)
+    assert redis_server.calls("monitor") == 1
+    watch.inside(lambda it: it.set_suspended(False))
+    eventually(watch.is_attached)
+
+
 @pytest.mark.parametrize("dry_run", [False, True])
 def test_it_governs_by_the_proxys_rule(redis_server, watching, caplog, dry_run):
     caplog.set_level("INFO")

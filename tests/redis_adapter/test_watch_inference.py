@@ -84,6 +84,7 @@ def test_another_line_is_refused_without_being_repeated(text):
     [
         pytest.param(["A GET k", "? k 500"], 1, 0, 0, id="there from before"),
         pytest.param(["A GET k", "? k 0", "B GET k"], 0, 2, 0, id="never filled"),
+        pytest.param(["A GET k", "? k 0", "A RENAME j k", "A GET k", "? k 500"], 1, 1, 0, id="renamed"),
         pytest.param(["A GET k", "? k 0", 2, "A SET k v", "B GET k"], 1, 1, 2, id="filled"),
         pytest.param(["A GET k", 2, "A SET k v", "? k 500"], 0, 1, 2, id="filled before the probe"),
         pytest.param(["A GET k", "? k 500", 2, "A SET k v"], 1, 0, 0, id="read and rewritten"),
@@ -98,6 +99,27 @@ def test_another_line_is_refused_without_being_repeated(text):
 )
 def test_a_read_is_told_by_its_probe_or_by_what_follows(lines, hits, misses, seconds):
     assert Stream(*lines).totals("hits", "misses", "fill_seconds") == (hits, misses, seconds)
+
+
+@pytest.mark.parametrize(("probe", "is_recomputed"), [(["? k 0"], True), ([], False)])
+def test_a_miss_that_is_only_inferred_gives_no_leave_to_delete(probe, is_recomputed):
+    stream = Stream("A GET k", *probe, 1, "A SET k v")
+    assert stream.totals("fills") == (1,)
+    assert stream.meter.families.is_recomputed(0, b"k") == stream.meter.index.find(0, b"k").recomputed
+    assert stream.meter.families.is_recomputed(0, b"k") == is_recomputed
+
+
+@pytest.mark.parametrize("lines", [["A SET k v NX GET"], ["A SET k v EX 5", 5, "A SET k v NX EX 5"]])
+def test_every_way_of_taking_a_lock_is_noted(lines):
+    assert Stream(*lines).meter.index.find(0, b"k").pinned
+
+
+def test_compare_advises_the_exceptions_that_it_has_made():
+    steps = ['GET" "user:%d', 'SET" "user:%d" "v', 'GET" "user:%d:session', 'SET" "user:%d:session" "v']
+    text = "".join(f'{at}.0 [0 a] "{steps[at % 4] % (at // 4)}"\n' for at in range(80))
+    advised = compare(read(text), ["lru"], ["1mb"], bound=False, jobs=1).recommendation.proxy
+    assert "--cache-aside 'user:*' --cache-aside-except 'user:*:session' " in advised
+    assert read(text + "never read", limit=2).reading.broken_lines == 0
 
 
 def test_no_more_misses_are_inferred_than_redis_has_counted():

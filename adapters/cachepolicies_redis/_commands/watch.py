@@ -118,11 +118,13 @@ def watch(
     try:
         if seconds is not None and not 0 < seconds < inf:
             raise StartupError(f"--seconds must be a positive number, not {seconds}")
+        if cache_aside_except and not (cache_aside or redis_memory):
+            flags["cache_aside"] = ["*"]
         urls = upstream or ["redis://127.0.0.1:6379"]
-        # An application's URL may name its database. MONITOR shows all, but eviction must not surprise.
-        settings = settings_of(
-            flags | {"upstream": [u if redis_memory else _without_database(u) for u in urls]}
-        )
+        # An application's URL may name its database, but MONITOR shows all.
+        if redis_memory and any(url != _without_database(url) and not url.endswith("/0") for url in urls):
+            raise StartupError("the URL names a database, but --redis-memory deletes from all; leave it out")
+        settings = settings_of(flags | {"upstream": list(map(_without_database, urls))})
         try_the_policy(settings)
         with asyncio.Runner(loop_factory=server.loop_factory()) as runner:
             limit = seconds or (inf if redis_memory else _DEFAULT_SECONDS)
@@ -155,15 +157,15 @@ def _way_in(settings: Settings, flags: dict[str, Any]) -> tuple[str, list[str]]:
 
 async def _run(settings: Settings, seconds: float, *, shows_progress: bool) -> tuple[dict[str, Any], Watch]:
     loop, stopping = asyncio.get_running_loop(), asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        server.on_signal(number, stopping.set)
     with contextlib.ExitStack() as cleanup:
         watched = Watch(settings)
         cleanup.callback(watched.close)
         if sys.platform != "win32":
             server.on_signal(signal.SIGTSTP, lambda: _suspend(watched))
         port = None if settings.metrics is None else server.bind(settings.metrics, cleanup)
-        await watched.start()
+        await watched.start()  # Until now, Ctrl-C simply ends the process.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            server.on_signal(number, stopping.set)
         if port is not None:
             registry = CollectorRegistry()
             registry.register(watched)
@@ -183,9 +185,14 @@ async def _run(settings: Settings, seconds: float, *, shows_progress: bool) -> t
 
 def _suspend(watched: Watch) -> None:
     """At Ctrl-Z it detaches first, since Redis would keep all that a stopped process does not read."""
-    if sys.platform != "win32":
-        watched.detach()
-        asyncio.get_running_loop().call_later(0.01, os.kill, os.getpid(), signal.SIGSTOP)
+
+    def stop() -> None:
+        if sys.platform != "win32":
+            os.kill(os.getpid(), signal.SIGSTOP)
+        watched.set_suspended(False)
+
+    watched.set_suspended(True)
+    asyncio.get_running_loop().call_later(0.01, stop)  # once the sockets have closed
 
 
 @contextlib.contextmanager

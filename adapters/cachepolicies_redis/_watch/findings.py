@@ -38,7 +38,8 @@ def _kind_of(family: Family, habits: Counter[str]) -> Kind:
     if b"sess" in family.name.lower() or (family.hits and 2 * family.updates > family.hits + family.fills):
         return "sessions"
     # A family that is only ever stored beside others is a cached one if it is read too.
-    if family.fills >= _LEAST_FILLS and (family.recomputed_in or family.hits):
+    is_read = family.hits or (family.misses and not family.has_locks)
+    if family.fills >= _LEAST_FILLS and (family.recomputed_in or is_read):
         return "recomputed"
     return "locks" if family.has_locks and not family.hits else "other"
 

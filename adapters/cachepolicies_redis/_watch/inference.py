@@ -7,6 +7,7 @@ doubt, and it waits, with all that follows it, for one of two things:
   for the read exactly if no write of the key came between them.
 - A write of the key follows, which shows a miss, unless the family's keys are rewritten after most reads.
 
+Only a miss that a probe has shown lets a family count as recomputed when keys are to be deleted.
 A read for which neither comes in time is taken to be what its family's probes have mostly shown.
 """
 
@@ -104,7 +105,7 @@ class Inference:
             for key, field in commands.places_read(name, args)[: 1 if name.startswith(b"h") else None]:
                 self._take_read(client, db, key, field)
         elif name in _WRITES:
-            for write in commands.writes(name, args, resp.OK, line.time):
+            for write in commands.writes(name, args, None, line.time):
                 if self._index.covers(write.name):
                     for field in (None, *write.fields):
                         if (doubt := self._doubts.pop((db, write.name, field), None)) is not None:
@@ -122,8 +123,7 @@ class Inference:
         if not self._index.covers(key):
             return
         place, doubt = (db, key, field), None
-        is_known = self._index.find(db, key) is not None or place in self._meter.misses.open
-        if not is_known or field is not None or self.now < self._trusted_from:
+        if self._index.find(db, key) is None or field is not None or self.now < self._trusted_from:
             doubt = self._doubts.get(place)
             if doubt is None:
                 doubt = self._doubts[place] = Doubt()
@@ -182,8 +182,9 @@ class Inference:
             size = size or max((doubt.size or 0) - len(key) - KEY_OVERHEAD, 0)
         self.reads += 1
         if is_miss:
+            is_proved = doubt is None or (doubt.probe_is_seen and doubt.is_answered)
             self.misses += field is None
-            meter.missed(self._connection(client), db, Lookup(key, field, None))
+            meter.missed(self._connection(client), db, Lookup(key, field, None), is_proved)
         else:
             meter.found(db, key, size)
 
@@ -206,7 +207,9 @@ class Inference:
         return not is_on_record and habits["absent"] > habits["present"]
 
     def _stored(self, client: bytes, db: int, write: Write) -> None:
-        if write.claims and self._index.find(db, write.name) is not None:
+        older = self._index.find(db, write.name)
+        # Whether an NX has failed is not shown. One that is near the key's expiry is taken for a lock.
+        if write.claims and older is not None and older.expires > self._clock.now + 1:
             write = write._replace(stored=False)
         self._meter.stored(self._connection(client), db, write)
 

@@ -159,9 +159,10 @@ class Watch(Collector):
         if self._recorder is not None:
             self._recorder.flush()
 
-    def detach(self) -> None:
-        """Each primary is attached again at its next poll."""
+    def set_suspended(self, is_suspended: bool) -> None:
+        """It is detached, and stays so, while it is suspended."""
         for tap in self._taps.values():
+            tap.is_suspended = is_suspended
             tap.detach()
 
     async def finish(self) -> None:
@@ -170,7 +171,7 @@ class Watch(Collector):
         await asyncio.gather(*(tap.finish() for tap in self._taps.values()))
 
     def close(self) -> None:
-        self.detach()
+        self.set_suspended(True)
         if self._recorder is not None:
             self._recorder.close()
         self._router.close()

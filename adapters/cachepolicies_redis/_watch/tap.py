@@ -50,6 +50,7 @@ class Tap:
     ) -> None:
         self.inference = Inference(meter, habits, _PATIENCE_SECONDS, self._probe)
         self.reading = Reading(0.0, {})
+        self.is_suspended = False  # The process is about to be stopped, and could not read.
         self._primary = primary
         self._node = node
         self._send = send
@@ -138,6 +139,10 @@ class Tap:
         node = self._node()
         connection = node.dialer.new_connection(self)
         await node.dialer.connect(connection, self._credentials, 0, 2)
+        if self.is_suspended:
+            connection.close()
+        if connection.failure is not None:
+            return connection.failure
         connection.tunnel()
         connection.begin()
         self._connection, self._attached_to, self._is_timed = connection, node, False
@@ -151,9 +156,9 @@ class Tap:
         self._meter.misses.open.clear()  # They may have been filled meanwhile.
         self.inference.now = max(self.inference.now, time.monotonic() - POLL_SECONDS)
         self.inference.distrust()
-        if (refusal := await self._attach()) is not None and is_refusal(refusal):
-            log.warning("Redis now refuses MONITOR: %s", resp.refusal_text(refusal))
-            self._rests_until = time.monotonic() + 12 * _REST_SECONDS
+        if (refusal := await self._attach()) is not None and not resp.is_outage(refusal):
+            log.warning("cannot attach again: %s", resp.refusal_text(refusal))
+            self._rests_until = time.monotonic() + _REST_SECONDS
 
     def _rest(self, reason: str) -> None:
         if not self._figures["detachments"]:

@@ -70,16 +70,21 @@ class Builder:
         self.defaults: dict[str, Any] = {}
         self.source: Source | None = None
         self.globs: tuple[str, ...] = ()
+        self.except_globs: tuple[str, ...] = ()
         self.cost_unit = options.cost_unit
         self.why_no_times = ""
         self.copies_costs = False  # from a key's miss to its hits
         self.files: list[File] = []
-        self._wanted = wanted
+        self.wanted = wanted
         self._rows = self._sound_lines = self._requests_in_file = 0
         self._keys = KeyTable()
         self._columns: dict[str, _Column] = {}
         self._spares: dict[str, Floats] = {}
         self._block_of: dict[int, str] = {}
+
+    def add_globs(self, globs: Sequence[str], exceptions: Sequence[str]) -> None:
+        self.globs = tuple(dict.fromkeys((*self.globs, *globs)))
+        self.except_globs = tuple(dict.fromkeys((*self.except_globs, *exceptions)))
 
     def start_file(self) -> None:
         """Any of several files may be the oldest, so each is read as far as the caller's limit."""
@@ -88,9 +93,9 @@ class Builder:
 
     def batch_size(self) -> int:
         """How many rows to read next: none once the caller has enough, so later faults do not matter."""
-        if self._wanted is None or self.files[-1].unordered:
+        if self.wanted is None or self.files[-1].unordered:
             return BATCH_ROWS
-        return max(0, min(BATCH_ROWS, self._wanted - self._requests_in_file))
+        return max(0, min(BATCH_ROWS, self.wanted - self._requests_in_file))
 
     def batches(self, rows: Iterator[Row]) -> Iterator[list[Row]]:
         while batch := list(islice(rows, self.batch_size())):
@@ -113,7 +118,7 @@ class Builder:
         self._sound_lines += lines or len(ids)
         arrays = {"ids": ids, **{name: np.asarray(values) for name, values in columns.items()}}
         if repeats is not None:
-            repeats = np.minimum(repeats, self._wanted or MAX_ROWS)
+            repeats = np.minimum(repeats, self.wanted or MAX_ROWS)
             self.require_room(int(repeats.sum()))
             arrays = {name: np.repeat(values, repeats) for name, values in arrays.items()}
         for name, values in arrays.items():
@@ -123,7 +128,7 @@ class Builder:
         if "ops" in arrays:
             self._requests_in_file -= int(np.count_nonzero(arrays["ops"] == Op.INVALIDATE))
         self.files[-1].stop = self._rows
-        if self._wanted and "times" in arrays and runs_backwards(arrays["times"]):
+        if self.wanted and "times" in arrays and runs_backwards(arrays["times"]):
             self.files[-1].unordered = True  # The first requests are at the end.
         return ids
 
@@ -196,6 +201,7 @@ class Builder:
             tuple(dict.fromkeys(self.unused_columns)),
             tuple(dict.fromkeys(self.warnings)),
             self.why_no_times,
+            self.except_globs,
         )
 
     def _blocks(self, keys: Sequence[str]) -> Ids | None:

@@ -91,6 +91,8 @@ class Reading:
     unused_columns: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     why_no_times: str = ""
+    except_globs: tuple[str, ...] = ()
+    """The `--cache-aside-except` patterns that go with `globs`."""
 
     def remarks(self) -> list[str]:
         remarks = []

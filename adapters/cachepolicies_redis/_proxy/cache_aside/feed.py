@@ -67,7 +67,7 @@ class Feed:
         """For any command. Only those that write have anything to tell."""
         command, args, meter = request.command, request.args, self.meter
         if reply.startswith(b"-OOM") and command.name in commands.WRITES:
-            for write in commands.writes(command.name, args, resp.OK, 0.0):
+            for write in commands.writes(command.name, args, None, 0.0):
                 meter.refused(db, write)
         if not command.effect or resp.is_error(reply):
             return

@@ -21,20 +21,23 @@ _Row = tuple[float, str, Op, float, float]
 
 
 def read_monitor(lines: Iterator[str], builder: Builder) -> None:
-    """Where no family of keys is seen recomputed, it reads the commands as they are."""
+    """Where no family of keys is seen recomputed, it reads the commands as they are.
+
+    Of several files, the first decides which way all are read.
+    """
     start, size = [], 0
     for line in lines:
         start.append(line)
-        if (size := size + len(line)) > _BYTES_SURVEYED:
+        if (size := size + len(line)) > _BYTES_SURVEYED or len(start) == builder.wanted:
             break
     globs, exceptions = _Reader(("*",), ()).survey(start)
-    if not globs and builder.source != "cache-aside":
+    if builder.source != "cache-aside" and (len(builder.files) > 1 or not globs):
         read_monitor_commands(chain(start, lines), builder)
         return
     builder.source, builder.cost_unit = "cache-aside", "s"
-    builder.globs = tuple(dict.fromkeys((*builder.globs, *globs)))
+    builder.add_globs(globs, exceptions)
     builder.notes.append("redis-cli MONITOR, the reads of the families that are recomputed after a miss")
-    rows = _Reader(builder.globs, tuple(exceptions)).rows(chain(start, lines), builder)
+    rows = _Reader(builder.globs, builder.except_globs).rows(chain(start, lines), builder)
     for batch in builder.batches(rows):
         times, keys, ops, sizes, costs = zip(*batch, strict=True)
         builder.add(keys, times=times, ops=ops, sizes=sizes, costs=costs)

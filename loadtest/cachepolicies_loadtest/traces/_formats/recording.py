@@ -8,22 +8,25 @@ from cachepolicies_loadtest.traces._builder import Builder
 from cachepolicies_loadtest.traces._trace import TraceError
 
 _SIGNATURE = re.compile(r"#\s*cachepolicies recording v?(\d{1,9})")
-_GLOBS = "# cache-aside"
-_CACHE_ASIDE = 3
+_CACHE_ASIDE, _WITH_EXCEPTIONS = 3, 4
+
+
+def _listed(top: Sequence[str], flag: str) -> list[str]:
+    lines = [line.split() for line in top[1:3]]
+    return [unquote(glob) for words in lines if words[:2] == ["#", flag] for glob in words[2:]]
 
 
 def note_recording(top: Sequence[str], builder: Builder) -> None:
     if (signature := _SIGNATURE.match(top[0])) is None:
         return
     version = int(signature[1])
-    if version > _CACHE_ASIDE:
+    if version > _WITH_EXCEPTIONS:
         raise TraceError(f"line 1: a recording of version {version} needs a newer cachepolicies")
     builder.cost_unit = builder.cost_unit or "s"
-    if version == _CACHE_ASIDE:
+    if version >= _CACHE_ASIDE:
         builder.source = "cache-aside"
         builder.notes.append("a proxy's recording of cache-aside reads")
-        globs = [glob for line in top[1:2] if line.startswith(_GLOBS) for glob in line[len(_GLOBS) :].split()]
-        builder.globs = tuple(dict.fromkeys((*builder.globs, *map(unquote, globs))))
+        builder.add_globs(_listed(top, "cache-aside"), _listed(top, "cache-aside-except"))
         return
     builder.source = "near-cache"
     builder.notes.append("a proxy's recording")

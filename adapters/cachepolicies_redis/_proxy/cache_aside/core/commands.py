@@ -73,8 +73,8 @@ def value_size(frame: bytes) -> int:
     return max(len(frame) - frame.index(b"\n") - 3, 0)
 
 
-def writes(command: bytes, args: list[bytes], reply: bytes, unix_time: float) -> list[Write]:
-    """The outcome of one of WRITES that did not fail."""
+def writes(command: bytes, args: list[bytes], reply: bytes | None, unix_time: float) -> list[Write]:
+    """The outcome of one of WRITES that did not fail. With no reply, it is taken to have stored."""
     pairs, options, fields = args[1:3], {}, []
     if command in (b"mset", b"msetnx"):
         pairs = args[1:]
@@ -90,7 +90,7 @@ def writes(command: bytes, args: list[bytes], reply: bytes, unix_time: float) ->
     else:
         options = _options(args[3:])
     claims = command.endswith(b"nx") or b"nx" in options
-    stored = _was_stored(command, options, reply)
+    stored = reply is None or _was_stored(command, options, reply)
     if not stored and not claims:
         return []
     if fields:

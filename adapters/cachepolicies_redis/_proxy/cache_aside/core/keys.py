@@ -14,6 +14,7 @@ from cachepolicies.policies import lookup
 from cachepolicies_redis._proxy.cache_aside.core.commands import Write
 from cachepolicies_redis._proxy.cache_aside.core.families import Families, Family
 from cachepolicies_redis._proxy.cache_aside.core.ledger import Index, Ledger, TrackedKey
+from cachepolicies_redis._proxy.cache_aside.core.misses import Miss
 
 log = logging.getLogger("cachepolicies.proxy")
 
@@ -89,12 +90,12 @@ class Keys:
             entry.cost = self._families.assumed_cost(family)
         return entry
 
-    def stored(self, db: int, write: Write, missed: Family | None, seconds: float = 0.0) -> TrackedKey:
-        """`missed` is the key's family if this write follows a miss, and `seconds` its cost so far."""
+    def stored(self, db: int, write: Write, missed: Miss | None, seconds: float = 0.0) -> TrackedKey:
+        """`missed` is the miss that this write fills, if any, and `seconds` its cost so far."""
         older, size = self.index.find(db, write.name), write.size
         if older is not None and write.fields:
             size = size + value_size(older) if missed else max(size, value_size(older))
-        entry = self.draft(db, write.name, size, missed)
+        entry = self.draft(db, write.name, size, None if missed is None else missed.family)
         entry.used_at = self.clock.now
         if write.ttl is not None:
             entry.expires, entry.ttl_known = self.clock.now + write.ttl, True
@@ -104,9 +105,9 @@ class Keys:
         if write.claims and (size <= SMALL_VALUE or not missed):
             entry.pinned = True
             family_of(entry).has_locks |= size <= SMALL_VALUE
-        elif missed:
+        elif missed and missed.is_proved:
             entry.recomputed = True
-            self._families.note_recomputed(missed, db, write.name)
+            self._families.note_recomputed(missed.family, db, write.name)
         if self.ranking is not None:
             self.ranking.grown(write.name, max(entry.size - (0 if older is None else older.size), 0))
         return self.put(entry)

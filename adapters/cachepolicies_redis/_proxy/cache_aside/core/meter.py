@@ -81,7 +81,7 @@ class Meter:
             self.misses.close(miss, Connection(), self.clock.now, 0.0)
         return family
 
-    def missed(self, connection: Connection, db: int, lookup: Lookup) -> Family:
+    def missed(self, connection: Connection, db: int, lookup: Lookup, is_proved: bool = True) -> Family:
         place, at = (db, lookup.name, lookup.field), self.clock.now
         connection.quiet_since = at
         self.index.note_read(db, lookup.name)
@@ -95,6 +95,7 @@ class Meter:
                 self.waits.note_second_reader(miss, connection)
             self.misses.note_nil(miss, connection, at)
         miss.family.misses += 1
+        miss.is_proved |= is_proved
         return miss.family
 
     # Writes.
@@ -150,7 +151,7 @@ class Meter:
         own_nil = first.nil_of(connection)
         since = first.began(now) if own_nil is None or connection.is_shared else own_nil
         seconds = self.blocks.seconds_for(connection, since, now, own_nil=own_nil is not None)
-        entry = self.keys.stored(db, write, first.family, 0.0 if first.fills else seconds)
+        entry = self.keys.stored(db, write, first, 0.0 if first.fills else seconds)
         member = Member(entry, write.size, now, True, sum(map(self.waits.waited, misses)))
         block = self.blocks.add(connection, member, since, seconds, STAMPEDE if first.fills else first.cause)
         for miss in misses:

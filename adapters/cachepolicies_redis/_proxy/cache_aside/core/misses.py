@@ -23,7 +23,7 @@ class Miss:
     """A place that is missing, or has just been filled. The holder of its lease is expected to fill it."""
 
     __slots__ = (
-        "cause", "family", "filled_at", "fills", "holder", "lapses", "leased_at", "nils",
+        "cause", "family", "filled_at", "fills", "holder", "is_proved", "lapses", "leased_at", "nils",
         "place", "readers", "second_readers", "took", "verdicts", "waiters",
     )  # fmt: skip
 
@@ -31,6 +31,7 @@ class Miss:
         self.place = place
         self.family = family
         self.cause = cause
+        self.is_proved = False  # Or else it is only inferred, which is no ground for deleting a key.
         self.nils = [(holder, now)]  # who got each, and when
         self.readers, self.fills = 1, 0  # The first counts the nils, even those that are not kept.
         self.filled_at, self.took = -inf, 0.0

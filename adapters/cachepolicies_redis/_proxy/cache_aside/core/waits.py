@@ -125,7 +125,7 @@ class Waits:
             miss.family.credit.setdefault(own, 0)
         if self._clock.now >= self._lease_ends(miss):
             miss.holder, miss.leased_at = connection, self._clock.now
-            miss.lapses += miss in self.queues
+            miss.lapses += 1
         elif own not in miss.second_readers:
             miss.second_readers += (own,)
 
