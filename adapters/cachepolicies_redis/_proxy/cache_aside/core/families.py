@@ -18,7 +18,7 @@ _MOST_SHAPES = 8192
 _TIMINGS_REMEMBERED = 256
 _SHORTEST = 1e-6
 _COST_BEFORE_ANY_TIMING = 0.01
-_EXTREMES_FADE = 0.98  # with each fill
+_EXTREMES_FADE = 0.998  # with each fill; slowly, since the rare slow fills are the ones most worth sharing
 
 _ID = re.compile(
     rb"""(?<![a-z0-9\x80-\xff])

@@ -140,7 +140,7 @@ class Waits:
 
     def conclude(self, miss: Miss) -> None:
         for own in miss.second_readers:
-            if (own, True) not in miss.verdicts:
+            if (own, True) not in miss.verdicts and miss.fills < miss.readers:
                 _judge(miss, own, paid=False)
 
 
