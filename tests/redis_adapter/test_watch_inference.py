@@ -237,5 +237,5 @@ def test_the_cost_of_watching_is_estimated_from_commands_and_bytes(load, attache
 
 def test_large_values_are_over_the_budget_only_if_they_come_quickly():
     slowly, quickly = Spending(), Spending()
-    assert not any(slowly.is_excessive(cost_of(1, 500_000), turn / 10) for turn in range(100))
+    assert not any(slowly.is_excessive(cost_of(1, 500_000), turn / 5) for turn in range(100))
     assert any(quickly.is_excessive(cost_of(1, 500_000), turn / 100) for turn in range(10))

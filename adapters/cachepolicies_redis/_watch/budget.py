@@ -11,7 +11,9 @@ _FRAMING = 25  # bytes of a small command that are protocol, and not escaped
 
 # As shares of a core.
 SATURATION = 1.0  # It does not attach if it expects to take Redis past this.
-MOST_BUSY = 0.7  # It detaches when Redis is seen past this.
+# It detaches when Redis is seen past this. Clients that wait for replies slow down with Redis, so one that
+# is being slowed is seen well short of a whole core.
+MOST_BUSY = 0.4
 
 MOST_UNREAD = 8 * 2**20  # bytes
 LONGEST_LAG = 1.0  # seconds

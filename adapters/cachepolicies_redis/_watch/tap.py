@@ -32,6 +32,7 @@ _OVERCOUNT = 1.2  # times Redis's count of misses, past which they cannot be put
 _PROBES_A_POLL = 500
 _PROBES = [(b"MEMORY", b"USAGE"), (b"EXISTS",)]  # Neither counts as a use of the key.
 _READ_AT_ONCE = 64 * 1024  # bytes, after which the socket is emptied again
+_GATHERING_SECONDS = 0.004  # between small reads, so that Redis need not wake this process for each command
 _USE_THE_PROXY = "`cachepolicies proxy --cache-aside GLOB` measures the same without it"
 
 
@@ -184,7 +185,11 @@ class Tap:
         self._unread_bytes += len(frame)
         if self._unread_bytes > budget.MOST_UNREAD:
             self._rest(f"more than {budget.MOST_UNREAD // 2**20} MiB of MONITOR's output was unread")
-        elif not self._is_reading:
+            return
+        if len(frame) < _READ_AT_ONCE and self._connection is not None:
+            self._connection.set_paused(True)
+            asyncio.get_running_loop().call_later(_GATHERING_SECONDS, self._connection.set_paused, False)
+        if not self._is_reading:
             self._read_some()
 
     def _read_some(self) -> None:

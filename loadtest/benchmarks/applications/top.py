@@ -20,14 +20,15 @@ SHARE_OF_THE_VIEWS = 0.5
 def top(workload: Workload) -> int:
     application, pages = workload.application, workload.pages
     pages = pages[: max(1, round(len(pages) * SHARE_OF_THE_VIEWS))]
-    proxy = partial(measuring, application, *workload.proxy_flags)
-    # A twin has the same hop as its arm. Watch adds none, and is left to find the globs.
-    arms: list[tuple[Start, Start]] = [(proxy, proxy), (partial(watched, application), direct)]
+    arms: list[Start] = [
+        partial(measuring, application, *workload.proxy_flags),
+        partial(watched, application),
+    ]
     rows, faults, globs = [], 0, []
-    for start, twin in arms:
+    for start in arms:
         with serving(application) as site, ExitStack() as running:
             reference, tally, warm, cold = (
-                Tally(running.enter_context(each())) for each in (direct, start, twin, twin)
+                Tally(running.enter_context(each())) for each in (direct, start, start, start)
             )
             arm, warm_twin, cold_twin = tally.arm, WarmTwin(site, warm.arm), ColdTwin(site, cold.arm)
             for page in pages:
