@@ -1,4 +1,1 @@
-cimport cython
-
-from cachepolicies_redis._proxy.cache_aside.core.ledger cimport TrackedKey
-from cachepolicies_redis._proxy.cache_aside.core.misses cimport Miss
+# This file only has the module compiled, as every miss and fill runs it. Its classes need no C types.
