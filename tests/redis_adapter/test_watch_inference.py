@@ -109,6 +109,12 @@ def test_a_miss_that_is_only_inferred_gives_no_leave_to_delete(probe, is_recompu
     assert stream.meter.families.is_recomputed(0, b"k") == is_recomputed
 
 
+def test_an_expiry_that_is_only_on_record_gives_no_leave_to_delete():
+    stream = Stream("A SETEX k 900 v", "A EXPIRE k 1 GT", 2, "A GET k", 1, "A SET k v")  # That EXPIRE fails.
+    assert stream.totals("misses") == (1,)
+    assert not stream.meter.families.is_recomputed(0, b"k")
+
+
 @pytest.mark.parametrize("lines", [["A SET k v NX GET"], ["A SET k v EX 5", 5, "A SET k v NX EX 5"]])
 def test_every_way_of_taking_a_lock_is_noted(lines):
     assert Stream(*lines).meter.index.find(0, b"k").pinned

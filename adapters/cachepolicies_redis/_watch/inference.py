@@ -182,7 +182,7 @@ class Inference:
             size = size or max((doubt.size or 0) - len(key) - KEY_OVERHEAD, 0)
         self.reads += 1
         if is_miss:
-            is_proved = doubt is None or (doubt.probe_is_seen and doubt.is_answered)
+            is_proved = doubt is not None and doubt.probe_is_seen and doubt.is_answered
             self.misses += field is None
             meter.missed(self._connection(client), db, Lookup(key, field, None), is_proved)
         else:

@@ -116,7 +116,9 @@ class Tap:
         self.detach()
 
     async def _read_info(self) -> Load:
-        was_attached, fields = self.is_attached, await self._primary.info(b"default")
+        # Taken before asking, so that Redis has counted every one of these misses when it answers.
+        was_attached, misses = self.is_attached, self.inference.misses
+        fields = await self._primary.info(b"default")
         before, after = self.reading, Reading(time.monotonic(), fields)
         self.reading = after
         if before.fields and (evicted := after["evicted_keys"] - before["evicted_keys"]) > 0:
@@ -128,9 +130,7 @@ class Tap:
                 self._figures[name] += int(max(after[name] - before[name], 0))
             self._misses_in_redis += max(after["keyspace_misses"] - before["keyspace_misses"], 0)
             is_counted = b"keyspace_misses" in fields
-            self.inference.overcounts = (
-                is_counted and self.inference.misses > _OVERCOUNT * self._misses_in_redis
-            )
+            self.inference.overcounts = is_counted and misses > _OVERCOUNT * self._misses_in_redis
         return Load.between(before, after)
 
     # Attaching and detaching.
@@ -221,7 +221,7 @@ class Tap:
                 size += sum(map(len, line.args))
                 inference.take(line)
             except (ValueError, IndexError):  # Redis shows a command before it finds it malformed.
-                self._figures["unread_lines"] += 1
+                pass
         self._figures["commands"] += len(texts)
         inference.tell()
         if self._spending.is_excessive(budget.cost_of(len(texts), size), inference.now):
